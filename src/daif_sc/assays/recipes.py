@@ -32,7 +32,8 @@ class Recipe:
     `values` says what the reference held: "counts", or other "whole" or "fractional" numbers, maybe "signed ...".
     `zero_is_empty` says that a row of zeros is a failed measurement, and not a cell that is negative for everything.
     `ids` are the features' stable IDs, if the reference had any, and `detected` the share of cells that show each.
-    `scale` is for counts that the user normalised.
+    `scale` is for counts that the user normalised. Before format 3 no cell's noise was measured, and a model
+    `weighs_by_depth` instead.
     """
 
     assay: str
@@ -45,6 +46,7 @@ class Recipe:
     ids: ndarray
     detected: ndarray
     scale: Scale | None
+    weighs_by_depth: bool = False
 
     @property
     def uses_depth(self) -> bool:
@@ -82,8 +84,7 @@ def apply(recipe: Recipe, source: Source, found: Survey, shares: ndarray, column
         size = (found.row_nonzeros > 0).astype(float)
     inverse = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
     chunks = source.chunks.then(partial(_normalise, recipe.assay, columns), inverse).then(compact)
-    # Poisson noise falls with depth; the logarithm takes back about half of that.
-    row_precision = quantise(np.sqrt(size))
+    row_precision = quantise(np.sqrt(size)) if recipe.weighs_by_depth else np.sign(size)
     observed = 1 - chunks.run(_row_missing)[0] if found.column_missing[columns].any() else None
     if observed is not None:
         row_precision = row_precision * (observed > 0)

@@ -16,13 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from .mixture.evidence import Evidence, join
+from .mixture.evidence import Evidence, join, quantise
 from .mixture.posterior import Mixture, posterior
 from .mixture.prior import first_prior, fit_loading_prior
 from .spectral.estimate import AmpInput, Estimate
 
-# A factor's mean square stays near or below 1 while state evolution holds.
-MAX_MEAN_SQUARE = 1.5
 # The relative change of the factors below which further iterations make no difference.
 SETTLED = 0.02
 # A change that is still this share of the last one is no longer convergence, but a creep along what the model lacks.
@@ -75,7 +73,7 @@ def feature_step(data: AmpInput, loadings: ndarray, factors: ndarray, covariance
 
     `covariance_sums` are the factors' posterior covariances, summed over the cells of each distinct precision.
     """
-    onsager = np.tensordot(np.unique(data.row_precision[data.row_precision > 0]), covariance_sums, 1)
+    onsager = np.tensordot(np.unique(quantise(data.row_precision[data.row_precision > 0])), covariance_sums, 1)
     seen, scale = factors * data.matrix.amplitude[:, None].astype(np.float32), data.loading_scale
     b = data.matrix.tdot(seen) - loadings @ onsager
     return Evidence.scaled(b * scale, (seen.T @ seen) * np.outer(scale, scale))
@@ -84,7 +82,7 @@ def feature_step(data: AmpInput, loadings: ndarray, factors: ndarray, covariance
 def run(
     estimates: Sequence[Estimate], cells: Sequence[ndarray], keys: ndarray, kind: str, n_iter: int
 ) -> tuple[list[Iterate], Mixture, History]:
-    """Refine one cluster. Returns its last sound iterates, the start for `final_prior`, and the history.
+    """Refine one cluster. Returns its last iterates, the start for `final_prior`, and the history.
 
     The cells' prior is fitted once the loadings have been denoised, which gives it sharper evidence than the SVD.
     """
@@ -97,17 +95,11 @@ def run(
     mean_squares, changes = [denoised.mean_square], [np.nan]
     stop = "settled" if n_iter and not inputs else "n_iter"
     while stop == "n_iter" and len(changes) < n_iter:
-        proposed, previous = _next_iterates(iterates, inputs, loading_priors, denoised), denoised.factors
-        denoised = _denoise_cells(prior, _joined(proposed, cells, len(keys)), estimates, cells)
+        iterates, previous = _next_iterates(iterates, inputs, loading_priors, denoised), denoised.factors
+        denoised = _denoise_cells(prior, _joined(iterates, cells, len(keys)), estimates, cells)
         mean_squares.append(denoised.mean_square)
         changes.append(_relative_change(denoised.factors, previous))
-        if _has_drifted(denoised.mean_square, mean_squares[0]):
-            stop = "drift"
-        else:
-            iterates, stop = (
-                proposed,
-                "settled" if changes[-1] < SETTLED or changes[-1] > STALLED * changes[-2] else "n_iter",
-            )
+        stop = "settled" if changes[-1] < SETTLED or changes[-1] > STALLED * changes[-2] else "n_iter"
     return iterates, start, History(np.array(mean_squares), np.array(changes), stop)
 
 
@@ -140,10 +132,6 @@ def _hold_borrowed(data: AmpInput, factors: ndarray, covariance_sums: ndarray) -
 
 def _joined(iterates: Sequence[Iterate], cells: Sequence[ndarray], n_cells: int) -> Evidence:
     return join([iterate.evidence for iterate in iterates], cells, n_cells)
-
-
-def _has_drifted(mean_square: ndarray, first: ndarray) -> bool:
-    return not np.all(mean_square < np.maximum(MAX_MEAN_SQUARE, 1.1 * first))
 
 
 def _denoise_cells(

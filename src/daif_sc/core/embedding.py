@@ -5,8 +5,8 @@ moments and weights. Each step is linear or keeps a factor's order, so none can 
 
 1. the posterior mean under the Gaussian with the prior's mean and covariance;
 2. each factor's thinly populated stretches shortened;
-3. a weight for each factor;
-4. the direction in which a modality follows its sequencing depth shortened.
+3. a weight for each factor and for each modality, by how much of it is structure;
+4. in counts, the direction which follows sequencing depth shortened, and cells drawn toward a common radius.
 """
 
 from __future__ import annotations
@@ -20,11 +20,12 @@ from scipy.special import ndtri
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
 
-# The structured share of a factor's variance at which it counts half, and the least that any factor counts.
-HALF_SHARE = 0.2
-LEAST_WEIGHT = 0.005
-# Keeps a few crisp factors from drowning all others.
-LEAST_DOUBT = 0.05
+# No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
+DOUBT = 0.05
+# A modality's variance is this power of its structured share. One half as clean as another counts a sixteenth.
+QUALITY_POWER = 4
+# Modalities without any structure count alike, and as one with a structured share of a fifth.
+LEAST_VARIANCE = 0.002
 KNOTS = 33
 # No stretch of a factor is lengthened, which would amplify its noise, and a true gap keeps 40% of its width.
 SLOPES = (0.4, 1)
@@ -36,15 +37,20 @@ class Placement:
     """From one modality's factors to its columns of the joint embedding.
 
     Factor `j` goes through the line that joins the points `(knots[:, j], heights[:, j])`, and the results through
-    `mixing` (rank, rank), which holds the weights.
+    `mixing` (rank, rank), which holds the weights. Depth scales all of a cell's signal, so with a `radius` each cell is
+    moved about halfway to it, along its own direction.
     """
 
     knots: ndarray
     heights: ndarray
     mixing: ndarray
+    radius: float | None
 
     def __call__(self, factors: ndarray) -> ndarray:
-        return _through(self.knots, self.heights, factors) @ self.mixing.astype(np.float32)
+        points = _through(self.knots, self.heights, factors) @ self.mixing.astype(np.float32)
+        if self.radius is not None:
+            points *= np.sqrt(2 / (1 + np.vecdot(points, points) / self.radius**2))[:, None]
+        return points
 
 
 def _through(knots: ndarray, heights: ndarray, factors: ndarray) -> ndarray:
@@ -83,28 +89,52 @@ def _structured_share(prior: Mixture, precision: ndarray, evidence: Evidence) ->
     return share
 
 
-def _weights(signal_to_noise: ndarray, share: ndarray) -> ndarray:
-    """For one modality's factors.
+def _factor_weights(signal_to_noise: ndarray, share: ndarray) -> ndarray:
+    """A factor counts by the share of it that is structure, and only a little by its strength.
 
-    The squared weight starts from the information about the factor, which unlike the signal itself does not reward a
-    block of redundant features. A factor without structure, which only thickens every cluster, counts little. And a
-    modality with little information in all counts less again, so that it cannot blur a good one.
+    Strength would reward a block of redundant features, and drown the weak factors that tell fine types apart.
     """
-    structure = (LEAST_WEIGHT + share**2 / (share**2 + HALF_SHARE**2)) / (1 - share + LEAST_DOUBT) ** 0.25
-    squares = np.log1p(signal_to_noise) * structure
-    return np.sqrt(squares * np.sum(squares * signal_to_noise / (1 + signal_to_noise)))
+    return np.sqrt(np.sqrt(np.log1p(signal_to_noise)) * (share + DOUBT) / (1 - share + DOUBT) ** 0.25)
 
 
-def _without_depth(points: ndarray, log_depth: ndarray, states: ndarray) -> ndarray:
-    """A map that shortens the direction which follows depth within `states` (cells, K), by the share that does."""
-    both = np.column_stack([points, log_depth])
-    both = both - states @ (states.T @ both / (states.sum(0)[:, None] + 1e-9))
-    direction = both[:, -1] @ both[:, :-1]
+def _depth_direction(points: ndarray, log_depth: ndarray, states: ndarray) -> tuple[ndarray, float]:
+    """The direction which follows depth within `states` (cells, K), and the share of it that does."""
+    overall = np.column_stack([points, log_depth])
+    overall -= overall.mean(0)
+    within = overall - states @ (states.T @ overall / (states.sum(0)[:, None] + 1e-9))
+    direction = within[:, -1] @ within[:, :-1]
     if (length := np.linalg.norm(direction)) < 1e-9 * len(points):
-        return np.eye(len(direction))
+        return np.zeros(len(direction)), 0.0
     direction /= length
-    correlation = length / np.linalg.norm(both[:, :-1] @ direction) / np.linalg.norm(both[:, -1])
-    return np.eye(len(direction)) - correlation**2 * np.outer(direction, direction)
+    along, depth = overall[:, :-1] @ direction, overall[:, -1]
+    # Types that differ in depth correlate with it too. So the slope counts only as far as it holds within states.
+    slope = np.clip(along @ depth / (along @ along), 0, length / np.sum((within[:, :-1] @ direction) ** 2))
+    return direction, float(slope * (along @ depth) / (depth @ depth))
+
+
+def _explained_by_depth(points: ndarray, log_depth: ndarray) -> ndarray:
+    """The share of each column that is a cubic in depth."""
+    centred, powers = points - points.mean(0), np.vander(log_depth - log_depth.mean(), 4)
+    return np.var(powers @ np.linalg.lstsq(powers, centred)[0], axis=0) / (centred.var(0) + 1e-12)
+
+
+def _place(
+    factors: ndarray, signal_to_noise: ndarray, share: ndarray, log_depth: ndarray | None, states: ndarray
+) -> tuple[ndarray, Placement]:
+    """The weights and the placement of one modality, from cells that have it.
+
+    It counts by how clean it is, not by how much it holds: a few antibodies can be worth as much as all genes.
+    """
+    weights, (knots, heights) = _factor_weights(signal_to_noise, share), _evened(factors)
+    points, mixing = _through(knots, heights, factors) * weights, np.eye(len(weights))
+    if log_depth is not None:
+        direction, technical = _depth_direction(points, log_depth, states)
+        mixing -= technical * np.outer(direction, direction)
+        share = np.maximum(share - technical * _explained_by_depth(points, log_depth), 0)
+    variances = points.var(0) + 1e-12
+    radius = float(np.sqrt(np.average(share, weights=variances) ** QUALITY_POWER + LEAST_VARIANCE))
+    weights = weights * radius / np.sqrt(variances.sum())
+    return weights, Placement(knots, heights, weights[:, None] * mixing, None if log_depth is None else radius)
 
 
 def fit_placements(
@@ -120,10 +150,6 @@ def fit_placements(
     found = []
     for own, codes, log_depth in zip(evidence.slices, evidence.codes.T, log_depths, strict=True):
         measured = (codes >= 0) | (np.sum(codes >= 0) < KNOTS)
-        weights, (knots, heights) = _weights(signal_to_noise[own], share[own]), _evened(factors[measured, own])
-        mixing = np.diag(weights)
-        if log_depth is not None:
-            points = _through(knots, heights, factors[measured, own]) * weights
-            mixing = mixing @ _without_depth(points, log_depth[rows][measured], states[measured])
-        found.append((weights, Placement(knots, heights, mixing)))
+        own_depth = None if log_depth is None else log_depth[rows][measured]
+        found.append(_place(factors[measured, own], signal_to_noise[own], share[own], own_depth, states[measured]))
     return found

@@ -20,7 +20,7 @@ from .mixture.evidence import Sample
 from .mixture.prior import final_prior, fit_prior
 from .mixture.subsample import kept_cells
 from .settings import Settings
-from .sharing import share_factors
+from .sharing import share_factors, through_states
 from .spectral.borrowing import steadied
 from .spectral.estimate import Estimate, first_estimate
 
@@ -64,6 +64,9 @@ def fit(
         check_prior_size(settings.prior, ranks)
 
     announce("priors and AMP")
+    for ranks in clusters:
+        estimates |= through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
+    clusters = [{name: estimates[name].rank for name in ranks} for ranks in clusters]
     runs = [
         amp.run(
             [estimates[name] for name in ranks], [cells[name] for name in ranks], keys, settings.prior, settings.n_iter
@@ -118,6 +121,7 @@ def _fitted(found: Estimate, loadings: ndarray, effects: BatchEffects, is_tag: b
         is_low_dim=found.amp is None,
         is_tag=is_tag,
         n_borrowed=found.n_borrowed,
+        cell_noise=None if found.decomposition is None else found.decomposition.cell_noise,
     )
 
 

@@ -1,4 +1,4 @@
-"""Which modalities may borrow factors from which."""
+"""What a modality may borrow factors from: other modalities, and the cell states of its fusion cluster."""
 
 from __future__ import annotations
 
@@ -8,9 +8,16 @@ import numpy as np
 from numpy import ndarray
 
 from .fusion.clustering import Rule
+from .mixture.evidence import join
+from .mixture.prior import fine_states
 from .settings import Settings
 from .spectral.borrowing import borrow
-from .spectral.estimate import AUTO_RANK, Estimate
+from .spectral.estimate import MAX_RANK, Estimate
+
+# States are an array of cells by states. Beyond this many cells the noise edge itself is low enough.
+MAX_STATE_CELLS = 20_000
+# In sd of a cell's noise. States show many true factors that move none of them as far, and so tell no cells apart.
+LEAST_SHIFT = 2.5
 
 
 def _may_fuse(rule: Rule, pair: tuple[str, str]) -> bool:
@@ -29,7 +36,30 @@ def share_factors(
     for name, lender in product(own, lenders):
         if name != lender and not tags & {name, lender} and _may_fuse(settings.fusion, (name, lender)):
             cells, before = np.flatnonzero((rows[name] >= 0) & (rows[lender] >= 0)), estimates[name]
-            partner, limit = own[lender].scores[rows[lender][cells]], settings.options[name].rank or AUTO_RANK
+            partner, limit = own[lender].scores[rows[lender][cells]], settings.options[name].rank or MAX_RANK
             estimates[name] = borrow(before, rows[name][cells], partner, keys[cells], limit, settings.seed)
             linked += [(name, lender)] * (estimates[name].rank > before.rank)
     return estimates, linked
+
+
+def through_states(
+    cluster: dict[str, Estimate], cells: dict[str, ndarray], rows: dict[str, ndarray], keys: ndarray, settings: Settings
+) -> dict[str, Estimate]:
+    """Let each modality of a fusion cluster borrow from the cell states that all of them show together.
+
+    Fine types can be told apart in the factors that a modality has, although those span only a part of what differs
+    between the types. Averaged over a state's cells, the rest stands clear of the noise.
+    """
+    if all(own.amp is None for own in cluster.values()):
+        return cluster
+    evidence = join([own.evidence for own in cluster.values()], [cells[name] for name in cluster], len(keys))
+    chosen = np.argsort(keys, kind="stable")
+    chosen = chosen[(evidence.codes[chosen] >= 0).any(1)][:MAX_STATE_CELLS]
+    shares, estimates = fine_states(evidence.take(chosen), keys[chosen]), dict(cluster)
+    for name, estimate in cluster.items() if shares.shape[1] > 1 else ():
+        has, limit = rows[name][chosen] >= 0, settings.options[name].rank or MAX_RANK
+        own = chosen[has]
+        estimates[name] = borrow(
+            estimate, rows[name][own], shares[has], keys[own], limit, settings.seed, LEAST_SHIFT**2
+        )
+    return estimates

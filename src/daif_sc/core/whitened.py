@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -13,6 +13,7 @@ from .data.matrix import Matrix
 from .data.modality import BatchEffects, FittedModality, Modality
 from .mixture.evidence import Evidence, quantise
 from .spectral import missing
+from .spectral.cell_noise import at_own_noise
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,23 @@ class Whitened:
         return cls(matrix, features, modality.cells, modality.observed is not None)
 
     def evidence(self, fitted: FittedModality) -> Evidence:
-        loadings, amplitude = fitted.loadings[self.features], self.matrix.amplitude
+        loadings, noise = fitted.loadings[self.features], fitted.cell_noise
+        if noise is None:
+            return self._evidence(self.matrix, loadings)
+        matrix, variances = (
+            replace(self.matrix, amplitude=np.sign(self.matrix.amplitude)),
+            noise.features[self.features],
+        )
+        counted = np.column_stack([np.ones(len(variances)), variances])
         if self.has_missing:
-            return missing.exact_evidence(self.matrix, loadings)
-        b = self.matrix.dot(loadings)
-        b *= amplitude[:, None]
-        return Evidence.scaled(b, loadings.T @ loadings, quantise(amplitude**2))
+            squares, seen = missing.observed_sums(matrix, counted)
+        else:
+            squares, seen = matrix.row_squares(), np.broadcast_to(counted.sum(0), (len(matrix.amplitude), 2))
+        return at_own_noise(self._evidence(matrix, loadings), noise, squares, seen)
+
+    def _evidence(self, matrix: Matrix, loadings: ndarray) -> Evidence:
+        if self.has_missing:
+            return missing.exact_evidence(matrix, loadings)
+        b = matrix.dot(loadings)
+        b *= matrix.amplitude[:, None]
+        return Evidence.scaled(b, loadings.T @ loadings, quantise(matrix.amplitude**2))

@@ -72,6 +72,16 @@ class Features:
         return matrix.chunks.run(function, matrix.design, self.factors)[0][self.rows]
 
 
+@dataclass(frozen=True)
+class Source:
+    """The `features` of a modality in the tuning cells `rows`, and its `columns` among a predictor's factors."""
+
+    name: str
+    rows: ndarray
+    features: Features
+    columns: slice
+
+
 def _residual_block(
     columns: ndarray,
     offsets: ndarray,

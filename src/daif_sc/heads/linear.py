@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
 from scipy.special import softmax
 
@@ -48,17 +49,22 @@ def blend(fits: Sequence[Linear], shares: ndarray | None = None) -> Linear:
 
 
 class Path:
-    """Fits on one data set at falling penalties, each starting from the last. The last `free` columns have none."""
+    """Fits on one data set at falling penalties, each starting from the last. The last `free` columns have none.
 
-    def __init__(self, x: ndarray, free: int, target: Target) -> None:
+    On the other columns' principal axes the penalty is still a ridge, and the curvature is nearly diagonal. So they
+    are rotated, unless `x` `is_orthogonal` already, or nearly.
+    """
+
+    def __init__(self, x: ndarray, free: int, target: Target, *, is_orthogonal: bool = False) -> None:
         self.target, self.ridged = target, x.shape[1] - free
-        self.centre = np.average(x, axis=0, weights=target.weights)
-        centred = x - self.centre
-        # On the factors' principal axes the penalty is still a ridge, and the curvature is nearly diagonal.
-        factors, self.axes = centred[:, : self.ridged], np.eye(x.shape[1])
-        self.axes[: self.ridged, : self.ridged] = np.linalg.eigh((factors.T * target.weights) @ factors)[1]
+        self.centre = (target.weights / target.weights.sum()).astype(x.dtype) @ x
+        centred, self.axes = x - self.centre, sp.eye_array(x.shape[1])
+        if not is_orthogonal:
+            factors, self.axes = centred[:, : self.ridged], np.eye(x.shape[1])
+            self.axes[: self.ridged, : self.ridged] = np.linalg.eigh((factors.T * target.weights) @ factors)[1]
+            centred = centred @ self.axes
         is_large = target.loss is cross_entropy and len(x) * target.width > LARGE
-        self.design = np.column_stack([centred @ self.axes, np.ones(len(x))]).astype(np.float32 if is_large else float)
+        self.design = np.hstack([centred, np.ones((len(x), 1))], dtype=np.float32 if is_large else x.dtype)
         self.weights = np.zeros((self.design.shape[1], target.width))
 
     def start_from(self, fit: Linear) -> None:
@@ -92,7 +98,7 @@ class Path:
 
         target = self.target
         bend = curvature(target.loss, self._loss(self.weights)[1], target.values, target.weights)
-        step = 1 / np.sqrt((self.design**2).T @ bend + penalties + COVARIATE_PENALTY)
+        step = 1 / np.sqrt((self.design**2).T @ bend.astype(self.design.dtype) + penalties + COVARIATE_PENALTY)
 
         def scaled(flat: ndarray) -> tuple[float, ndarray]:
             value, gradient = self.objective(flat.reshape(step.shape) * step, penalties)

@@ -1,4 +1,4 @@
-"""Signal outside the factors: a ridge on what they leave of each modality's whitened features."""
+"""Signal outside the factors, for numbers and survival: a ridge on what they leave of each modality's whitened features."""
 
 from __future__ import annotations
 
@@ -19,8 +19,6 @@ MAX_COST = 1e10
 PENALTIES = np.geomspace(1e3, 1e-2, 16)
 # The held-out log-likelihood that a term must add. One fitted to noise seldom does.
 MIN_GAIN = 2
-# Keeps the Newton step finite for a cell whose wrong label the head is sure of.
-MIN_CURVATURE = 0.01
 GAINS = np.geomspace(1 / 3, 3, 25)
 
 # For each modality its name, the places of some of the tuning cells, and their residual features.
@@ -66,7 +64,7 @@ def _newton_step(x: ndarray, rows: ndarray, outputs: ndarray, target: Target, us
     y, weight = target.values[used], target.weights[used]
     gradient, bend = np.zeros(outputs.shape), np.zeros(len(outputs))
     gradient[used] = target.loss(outputs[used], y, weight)[1]
-    bend[used] = curvature(target.loss, gradient[used], y, weight).sum(1) + MIN_CURVATURE * weight * (target.width > 1)
+    bend[used] = curvature(target.loss, gradient[used], y, weight)[:, 0]
     inside = bend[rows] > 0
     root = np.sqrt(bend[rows][inside])[:, None]
     return Ridge(x[inside] * root.astype(x.dtype)), -gradient[rows][inside] / root
@@ -142,7 +140,7 @@ def fit_terms(residuals: Residuals, target: Target, folds: ndarray, outputs: nda
             terms[name], outputs = term, outputs + term.added
             by_fold = [own + added for own, added in zip(by_fold, term.added_by_fold, strict=True)]
     if terms and target.loss is not squared_error:
-        # Logits and log-risks grow with what is known, and a single Newton step falls short of that.
+        # Log-risks grow with what is known, and a single Newton step falls short of that.
         held_out = _held_out(by_fold, folds)
         gain = float(GAINS @ softmax([-held_out_surprise(own * held_out, target, folds >= 0) for own in GAINS]))
     return Terms(

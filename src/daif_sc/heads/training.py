@@ -11,15 +11,17 @@ from numpy import ndarray
 
 from ..core.fitted import Model
 from .calibration import Calibration, calibrate_intervals, calibrate_probabilities, patterns
+from .direct import fit_direct, weigh
+from .features import Source
 from .folds import bounded, tuning_set
 from .groups import evidence_weights, group_means, intraclass_correlation
 from .hazard import Hazard
 from .head import Head, Offset
 from .latents import Latents, Pooled, factor_columns
-from .linear import Linear, blend, cross_validate
+from .linear import Linear, blend, cross_validate, held_out_outputs
 from .network import average, fit_network
 from .predictor import GroupPredictor, Predictor
-from .residual import Residuals, fit_terms
+from .residual import MIN_GAIN, fit_terms
 from .scores import score_table
 from .target import MIN_LABELLED, Target
 
@@ -67,6 +69,12 @@ class Cohort:
     def held_out(self, fold: int) -> ndarray:
         return self.tuning[self.folds == fold]
 
+    def of_all(self, values: ndarray) -> ndarray:
+        """From `values` of the tuning rows to those of all, with zero for the others."""
+        spread = np.zeros((len(self.target), values.shape[1]))
+        spread[self.tuning] = values
+        return spread
+
     def head(self, fit: Linear) -> Head:
         """From a fit on `design`."""
         factors, covariates = np.split(fit.coefficients, [len(self.scales)])
@@ -106,8 +114,8 @@ def cohort_of_cells(model: Model, latents: Latents, coded: ndarray, target: Targ
     return Cohort.of(latents, factor_scales(model), coded, target, keys)
 
 
-def fit_predictor(model: Model, cohort: Cohort, head: str, residuals: Residuals, seed: int) -> Predictor:
-    heads, target, draws_seed = _fit_linear(cohort, residuals if head == "linear" else ()), cohort.target, None
+def fit_predictor(model: Model, cohort: Cohort, head: str, sources: Iterable[Source], seed: int) -> Predictor:
+    heads, target, draws_seed = _fit_linear(cohort, sources if head == "linear" else ()), cohort.target, None
     if head == "mlp":
         heads, draws_seed = _fit_networks(cohort, heads.by_fold, seed), seed
     if target.task == "survival":
@@ -145,18 +153,51 @@ def cohort_scores(cohort: Cohort) -> pd.DataFrame:
     return score_table(factors, covariates, cohort.target.take(cohort.tuning), cohort.folds)
 
 
-def _fit_linear(cohort: Cohort, residuals: Residuals) -> Heads:
+def _fit_linear(cohort: Cohort, sources: Iterable[Source]) -> Heads:
     design, free, folds = cohort.design, cohort.coded.shape[1], cohort.folds
     x, target = design[cohort.tuning], cohort.target.take(cohort.tuning)
     # Survival has no calibration that a lucky penalty could mislead.
     tuning = cross_validate(x, free, target, folds, nested=target.task != "survival")
-    final = tuning.fit(design, free, cohort.target)
-    added = fit_terms(() if tuning.is_separated else residuals, target, folds, final(x), [f(x) for f in tuning.by_fold])
-    heads = [cohort.head(blend([fit], np.array([added.gain]))) for fit in (final, *tuning.by_fold)]
-    held_out = {name: np.zeros((len(design), target.width)) for name in added.held_out}
-    for name, own in added.held_out.items():
-        held_out[name][cohort.tuning] = own
+    fits = [tuning.fit(design, free, cohort.target), *tuning.by_fold]
+    if target.classes.size:
+        return _with_direct(cohort, fits, held_out_outputs(x, folds, fits[1:]), () if tuning.is_separated else sources)
+    residuals = ((own.name, own.rows, own.features.beyond_loadings()) for own in sources)
+    added = fit_terms(residuals, target, folds, fits[0](x), [fit(x) for fit in fits[1:]])
+    heads = [cohort.head(blend([fit], np.array([added.gain]))) for fit in fits]
+    held_out = {name: cohort.of_all(own) for name, own in added.held_out.items()}
     return Heads(heads[0], heads[1:], added.coefficients, held_out)
+
+
+def _with_direct(cohort: Cohort, fits: list[Linear], logits: ndarray, sources: Iterable[Source]) -> Heads:
+    """`fits` are the final one and those by fold, whose held-out `logits` these are.
+
+    A modality's values are what the factors imply plus a residual. So a direct fit is a term on the residuals, and an
+    addition to the head.
+    """
+    target, folds, factors = cohort.target.take(cohort.tuning), cohort.folds, cohort.latents.mean[cohort.tuning]
+    found = []
+    for own in sources:
+        if (direct := fit_direct(own.features, own.rows, factors[:, own.columns], target, folds)) is not None:
+            found.append((own.name, own.columns, own.features.loadings, direct))
+    if found:
+        held, seen = folds >= 0, target.take(folds >= 0)
+        weights, intercept, surprise = weigh([logits[held], *(own[-1].held_out[held] for own in found)], seen)
+    if not found or surprise > weigh([logits[held]], seen)[2] - MIN_GAIN:
+        return Heads(cohort.head(fits[0]), [cohort.head(fit) for fit in fits[1:]], {}, {})
+
+    heads = [cohort.head(Linear(weights[0] * fit.coefficients, weights[0] * fit.intercept + intercept)) for fit in fits]
+    residuals, held_out = {}, {}
+    for weight, (name, columns, loadings, direct) in zip(weights[1:], found, strict=True):
+        if weight > 0:
+            term = weight * direct.held_out
+            for fold, (head, fit) in enumerate(zip(heads, [direct.final, *direct.by_fold], strict=True), start=-1):
+                implied = Linear(weight * loadings.T @ fit.coefficients, weight * fit.intercept)
+                head.linear.coefficients[columns] += implied.coefficients
+                head.linear.intercept[:] += implied.intercept
+                if fold >= 0:
+                    term[folds == fold] -= implied(factors[folds == fold, columns])
+            residuals[name], held_out[name] = weight * direct.final.coefficients, cohort.of_all(term)
+    return Heads(heads[0], heads[1:], residuals, held_out)
 
 
 def _fit_networks(cohort: Cohort, starts: list[Head], seed: int) -> Heads:

@@ -68,7 +68,24 @@ def _to_2(entry: Stored) -> Stored:
     return new
 
 
-STEPS: dict[int, Callable[[Stored], Stored]] = {2: _to_2}
+def _reference_to_3(reference: Stored) -> Stored:
+    # All else that format 3 adds may be absent.
+    return {**reference, "recipes": _each(reference["recipes"], lambda recipe: {**recipe, "weighs_by_depth": True})}
+
+
+def _to_3(entry: Stored) -> Stored:
+    if "model" not in entry:
+        return entry
+    new = {**entry, "model": _reference_to_3(entry["model"])}
+    if "predictors" in entry:
+        new["predictors"] = {
+            name: {**trained, "reference": _reference_to_3(trained["reference"])} if "reference" in trained else trained
+            for name, trained in entry["predictors"].items()
+        }
+    return new
+
+
+STEPS: dict[int, Callable[[Stored], Stored]] = {2: _to_2, 3: _to_3}
 FORMAT_VERSION = max(STEPS)
 
 

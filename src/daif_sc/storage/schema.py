@@ -15,7 +15,7 @@ from ..assays.recipes import Recipe
 from ..assays.scale import Scale
 from ..core.amp import History
 from ..core.batch.shifts import StateShifts
-from ..core.data.modality import BatchEffects, FittedModality, Spectrum
+from ..core.data.modality import BatchEffects, CellNoise, FittedModality, Spectrum
 from ..core.embedding import Placement
 from ..core.fitted import Model
 from ..core.fusion.clustering import Fusion
@@ -29,16 +29,19 @@ from .reference import Reference, Terms
 MODEL_KEYS: dict[type, str] = {
     Reference: "recipes terms model arguments model_id",
     Terms: "batches covariates centres spreads",
-    Recipe: "assay values features used shares depth zero_is_empty ids detected scale",
+    Recipe: "assay values features used shares depth zero_is_empty ids detected scale weighs_by_depth",
     Scale: "log_base total means",
     Model: "views:modalities spectra fusion priors histories placements kept state_shifts usual_shift",
     Sample: "evidence cells n_cells",
     Evidence: "b precisions codes weight",
     StateShifts: "term columns centres sizes radius shifts",
-    Placement: "knots heights mixing",
-    FittedModality: "mean scale loadings unit:loading_scale strength weights effects is_low_dim is_tag n_borrowed",
+    Placement: "knots heights mixing radius",
+    FittedModality: (
+        "mean scale loadings unit:loading_scale strength weights effects is_low_dim is_tag n_borrowed cell_noise"
+    ),
+    CellNoise: "features prior_features",
     BatchEffects: "rates shifts noise is_known",
-    Spectrum: "singular edge",
+    Spectrum: "singular edge clear",
     Fusion: "affinity p_values shared linkage labels",
     Mixture: "weights means covariances",
     History: "mean_square change stop",

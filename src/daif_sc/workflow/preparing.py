@@ -18,7 +18,7 @@ from ..assays.recipes import Recipe, apply, fit_recipe
 from ..assays.scale import find_scale
 from ..assays.survey import MAX_PANEL, Survey, survey
 from ..assays.tags import is_tag, tag_features
-from ..core.data.block import Block, split_missing
+from ..core.data.block import Block, map_values, split_missing
 from ..core.data.design import Design
 from ..core.data.modality import Modality
 from ..io.container import Source
@@ -26,6 +26,9 @@ from ..io.names import examples
 from ..runtime.errors import InputError, spell
 from ..runtime.log import logger
 from .plan import Reading
+
+# Centred measurements are negative half of the time, and centred sparse counts wherever they were zero.
+MOSTLY_NEGATIVE = 2 / 3
 
 
 def _repair_batches(source: Source, found: Survey, design: Design, labels: list[str]) -> tuple[Source, Survey, ndarray]:
@@ -53,11 +56,17 @@ def _row_totals(block: Block) -> tuple[ndarray, None]:
     return rows if missing is None else rows / np.maximum(1 - missing.toarray().mean(1), 1e-3), None
 
 
+def _row_positives(block: Block) -> tuple[ndarray, None]:
+    return map_values(block, lambda values: 1.0 * (values > 0)).row_sums(), None
+
+
 def _log_depth(recipe: Recipe, found: Survey, modality: Modality) -> ndarray | None:
     if recipe.assay == "adt":  # A few antibodies hold most of the counts, and the background shows in all.
         return modality.chunks.run(_row_totals)[0]
     if recipe.uses_depth:
         return np.log1p(found.row_sums)
+    if found.negative > MOSTLY_NEGATIVE:  # Sparse counts that were centred: those above zero were detected.
+        return np.log1p(modality.chunks.run(_row_positives)[0])
     # Of counts that the user has normalised, the number of non-zeros still shows it.
     return np.log1p(found.row_nonzeros) if recipe.scale is not None and found.density < 0.5 else None
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from mudata import MuData
-from numpy import ndarray
 
 from ..core.mixture.evidence import Sample
 from ..heads import training as heads
+from ..heads.features import Source
 from ..heads.latents import Latents, factor_columns
 from ..heads.residual import affordable_cells
 from ..io.container import cell_keys
@@ -50,7 +50,7 @@ def train(
     model = reference.model
     latents = Latents.of(model, sample)
     cohort = heads.cohort_of_cells(model, latents, study.coded, target, head, keys)
-    predictor = heads.fit_predictor(model, cohort, head, _residuals(OwnData(mdata, reference, sample), cohort), seed)
+    predictor = heads.fit_predictor(model, cohort, head, _sources(OwnData(mdata, reference, sample), cohort), seed)
     by_group = None
     if target.groups is not None and target.is_constant_within(target.groups):
         cohort = heads.cohort_of_groups(model, latents, study.coded, target, keys)
@@ -70,19 +70,19 @@ def train(
     return trained
 
 
-def _residuals(data: OwnData, cohort: heads.Cohort) -> Iterator[tuple[str, ndarray, ndarray]]:
-    """By modality, the tuning cells that a term can afford and their residual features, one matrix at a time."""
-    model, cells = data.reference.model, cohort.target.rows[cohort.tuning]
+def _sources(data: OwnData, cohort: heads.Cohort) -> Iterator[Source]:
+    """The modalities whose features a head can read beside the factors, one at a time."""
+    model, cells, is_label = data.reference.model, cohort.target.rows[cohort.tuning], bool(cohort.target.classes.size)
     # A narrow panel goes first: it learns from fewer cells, and leaves less for a wide modality to chase.
     for name, fitted in sorted(model.modalities.items(), key=lambda item: len(item[1].loadings)):
-        having = np.flatnonzero(measured_cells(data.sample, name)[cells])
-        rows = having[: affordable_cells(len(fitted.loadings))]
-        has_nothing = fitted.is_tag or fitted.rank == len(fitted.loadings) or not len(rows)
-        if has_nothing or len(rows) < MIN_SHARE_FOR_RESIDUALS * len(having):
+        having, columns = np.flatnonzero(measured_cells(data.sample, name)[cells]), factor_columns(model)[name]
+        rows = having if is_label else having[: affordable_cells(len(fitted.loadings))]
+        has_no_residual = fitted.rank == len(fitted.loadings) and not is_label
+        if fitted.is_tag or has_no_residual or len(rows) < max(1, MIN_SHARE_FOR_RESIDUALS * len(having)):
             continue
-        factors = cohort.latents.mean[cohort.tuning[rows], factor_columns(model)[name]]
+        factors = cohort.latents.mean[cohort.tuning[rows], columns]
         if (features := features_of(data, data.reference, name, cells[rows], factors)) is not None:
-            yield name, rows, features.beyond_loadings()
+            yield Source(name, rows, features, columns)
 
 
 def _report(trained: Trained, head: str, n_groups: int | None) -> None:

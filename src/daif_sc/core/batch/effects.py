@@ -165,8 +165,9 @@ def remove_effects(
     _remove_covariates(points, design, keys)
     island, usual_shift = _align_keys(points, design, keys)
     for name, modality in described.items():
+        modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
         own = effects[name] = _feature_effects(modality, estimates[name], _states(points, name, modality, island, keys))
-        precision = with_noise(modality.row_precision, modality.design, own.noise)
+        precision = with_noise(described[name].row_precision, modality.design, own.noise)
         described[name] = replace(with_rates(modality, own.rates), row_precision=precision)
     decompositions = {name: own.decomposition for name, own in estimates.items()}
     return modalities | described, effects, Findings(island, failed, usual_shift, decompositions)

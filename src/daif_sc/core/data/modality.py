@@ -54,10 +54,29 @@ class Options:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Singular values of the whitened data over `sqrt(n)`, and the largest that noise alone would give."""
+    """Singular values of the whitened data over `sqrt(n)`, and the largest that noise alone would give.
+
+    Those above `clear` are factors, unless the rank is at a limit. Formats before 3 did not keep it.
+    """
 
     singular: ndarray
     edge: float
+    clear: float | None
+
+    def is_cut_at(self, rank: int) -> bool:
+        """Whether a limit on the rank left out a component that is clear of the noise."""
+        return self.clear is not None and bool(np.sum(self.singular > self.clear) > rank)
+
+
+@dataclass(frozen=True)
+class CellNoise:
+    """What measures a new cell's noise. `features` holds each whitened feature's noise variance in a typical cell.
+
+    The prior of a cell's variance counts as much as `prior_features` features of unit variance.
+    """
+
+    features: ndarray
+    prior_features: float
 
 
 @dataclass(frozen=True)
@@ -94,7 +113,8 @@ class FittedModality:
 
     `strength` is each factor's signal-to-noise ratio in a typical cell, and `weights` scale the factors in the
     joint embedding. `loading_scale` divides the loadings to give the paper's V. The last `n_borrowed` factors were
-    found through another modality.
+    found through another modality or through the cell states. Without `cell_noise`, as in a small panel or before
+    format 3, a cell is as precise as its depth and its batch say.
     """
 
     mean: ndarray
@@ -107,6 +127,7 @@ class FittedModality:
     is_low_dim: bool
     is_tag: bool
     n_borrowed: int
+    cell_noise: CellNoise | None
 
     @property
     def rank(self) -> int:

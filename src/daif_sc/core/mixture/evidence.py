@@ -28,8 +28,14 @@ class Evidence:
 
     @classmethod
     def scaled(cls, b: ndarray, precision: ndarray, row_precision: ndarray | None = None) -> Evidence:
-        """One modality whose rows have the precision `row_precision * precision`, for a few distinct multiples."""
-        row_precision = np.ones(len(b)) if row_precision is None else row_precision
+        """One modality whose rows have the precision `row_precision * precision`.
+
+        The multiples are rounded, and `b` with them, so that each row's least-squares estimate stays.
+        """
+        exact = np.ones(len(b)) if row_precision is None else row_precision
+        row_precision = quantise(exact)
+        if not np.array_equal(row_precision, exact):
+            b = b * np.divide(row_precision, exact, out=np.zeros(len(b)), where=exact > 0).astype(b.dtype)[:, None]
         multiples = np.unique(row_precision[row_precision > 0])
         codes = np.where(row_precision > 0, np.searchsorted(multiples, row_precision), -1)
         return cls(b, (multiples[:, None, None] * precision,), codes[:, None])

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
 
 from . import em
 from .evidence import Evidence
-from .posterior import Mixture
+from .posterior import Mixture, responsibilities
 from .regularise import own_share, shrink_between_modalities, shrunk, smooth
-from .search import search, seed_mixture
+from .search import STEPS_PER_SIZE, search, seed_mixture
 from .subsample import subsample
 
 MAX_CELLS = 10_000
 # Features have no keys to draw a sample by, and rounding can change an evenly spaced one. So this bound is high.
 MAX_FEATURES = 20_000
-MAX_COMPONENTS = 48
+OFFERED_COMPONENTS = 48, 256
 MAX_LOADING_COMPONENTS = 10
 ROWS_PER_COMPONENT = 10
 UNTIED_STEPS = 2
+# Of all covariances together. Beyond this they would be most of the time of a fit and of a query.
+MAX_UNTIED_ENTRIES = 400_000
 NPMLE_MAX_DIM = 10
 NPMLE_ATOMS = 200
 
@@ -28,6 +31,11 @@ NPMLE_ATOMS = 200
 def _bic(evidence: Evidence, parameters: float) -> float:
     """What BIC charges for these parameters, in log-likelihood."""
     return parameters * np.log(len(evidence)) / 2
+
+
+def _occam(evidence: Evidence, size: int) -> float:
+    """BIC for a tied mixture, in which each mean is learnt from its own component's rows and not from all."""
+    return size * (evidence.dim + 1) * np.log(len(evidence) / size + 1) / 2
 
 
 def _affordable(evidence: Evidence, components: int) -> int:
@@ -45,30 +53,46 @@ def _untied(evidence: Evidence, constraint: em.Constraint, parameters: float) ->
     """By BIC among up to the cube root of the rows, as in the paper."""
     rough = evidence.with_common_precision()
     largest, cost = _affordable(evidence, int(np.cbrt(len(evidence)))), _bic(evidence, evidence.dim + 1 + parameters)
-    prior = search(rough, largest, cost, lambda tied: em.fit(tied.untied(), rough, constraint, max_steps=15))[0]
+    prior = search(
+        rough, largest, lambda size: cost * size, lambda tied: em.fit(tied.untied(), rough, constraint, max_steps=15)
+    )[0]
     return em.fit(prior, evidence, constraint, max_steps=50)[0]
 
 
+def _most_components(evidence: Evidence) -> int:
+    """A modality needs a factor for every type that is no blend of others, so its rank says how many there may be."""
+    widest = max(own.stop - own.start for own in evidence.slices)
+    return _affordable(evidence, int(np.clip(2 * widest, *OFFERED_COMPONENTS)))
+
+
 def _tied(evidence: Evidence) -> tuple[Mixture, float]:
-    largest = _affordable(evidence, MAX_COMPONENTS)
-    prior = search(evidence.with_common_precision(), largest, _bic(evidence, evidence.dim + 1))[0]
+    prior = search(evidence.with_common_precision(), _most_components(evidence), partial(_occam, evidence))[0]
     return em.fit(prior, evidence, em.free, max_steps=5)
 
 
-def _regularised(prior: Mixture, evidence: Evidence) -> Mixture:
-    return smooth(shrink_between_modalities(prior, evidence), evidence.with_common_precision())
+def fine_states(evidence: Evidence, keys: ndarray) -> ndarray:
+    """Each row's shares (rows, states) in more states than the data may need, without those of a few rows."""
+    sample = subsample(evidence, keys, MAX_CELLS).with_common_precision()
+    prior = em.fit(seed_mixture(sample, _most_components(sample)), sample, em.free, max_steps=STEPS_PER_SIZE)[0]
+    shares = responsibilities(prior, evidence.with_common_precision())
+    return shares[:, shares.sum(0) >= ROWS_PER_COMPONENT]
+
+
+def _regularised(prior: Mixture, evidence: Evidence, *, keep_tied: bool) -> Mixture:
+    return smooth(shrink_between_modalities(prior, evidence), evidence.with_common_precision(), keep_tied=keep_tied)
 
 
 def _automatic(prior: Mixture, log_likelihood: float, evidence: Evidence) -> Mixture:
     """From a tied mixture, whose components get covariances of their own if those pay for themselves by AIC."""
-    if len(prior.weights) > 1:
+    keep_tied = len(prior.weights) * evidence.dim**2 > MAX_UNTIED_ENTRIES
+    if len(prior.weights) > 1 and not keep_tied:
         # A step costs a matrix inverse for each component and precision, so only the last sees the exact precisions.
         untied = em.fit(prior.untied(), evidence.with_common_precision(), shrunk, max_steps=UNTIED_STEPS)[0]
         statistics = em.expect(untied, evidence)
         untied, reached = em.maximise(untied, statistics, evidence.ceiling, shrunk), statistics.log_likelihood
         freedom = own_share(len(evidence) * untied.weights, evidence.dim).sum() * evidence.dim * (evidence.dim + 1) / 2
         prior = untied if reached - log_likelihood > freedom else prior
-    return _regularised(prior, evidence)
+    return _regularised(prior, evidence, keep_tied=keep_tied)
 
 
 def fit_prior(evidence: Evidence, kind: str, keys: ndarray | None = None) -> Mixture:
@@ -92,8 +116,7 @@ def first_prior(evidence: Evidence, kind: str, keys: ndarray) -> tuple[Mixture, 
         return (prior := fit_prior(evidence, kind, keys)), prior
     evidence = subsample(evidence, keys, MAX_CELLS)
     tied = _tied(evidence)[0]
-    wider = _regularised(tied, evidence).untied()
-    return replace(wider, covariances=np.tensordot(wider.weights, wider.covariances, 1)[None]), tied
+    return _regularised(tied, evidence, keep_tied=True), tied
 
 
 def final_prior(start: Mixture, evidence: Evidence, kind: str, keys: ndarray) -> Mixture:
@@ -114,7 +137,9 @@ def fit_loading_prior(evidence: Evidence, kind: str) -> Mixture:
         return fit_prior(evidence, kind)
     evidence = subsample(evidence, None, MAX_FEATURES)
     dim = evidence.dim
-    prior, score = search(evidence, _affordable(evidence, MAX_LOADING_COMPONENTS), _bic(evidence, dim + 1))
+    prior, score = search(
+        evidence, _affordable(evidence, MAX_LOADING_COMPONENTS), lambda size: _bic(evidence, size * (dim + 1))
+    )
     candidates = [(prior, score - _bic(evidence, dim * (dim + 1) / 2))]
     for size in 2, 4:
         spreads = np.geomspace(0.1, 4, size)[:, None, None] * np.eye(dim)

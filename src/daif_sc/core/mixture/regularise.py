@@ -51,19 +51,25 @@ def shrink_between_modalities(prior: Mixture, evidence: Evidence) -> Mixture:
     return replace(prior, covariances=prior.covariances * factor)
 
 
-def smooth(prior: Mixture, evidence: Evidence) -> Mixture:
+def smooth(prior: Mixture, evidence: Evidence, *, keep_tied: bool = False) -> Mixture:
     """Widen each component towards those that it shares rows with, as far as the likelihood allows.
 
     Through noise, a string of beads fits a trajectory as well as a thread does, and would then pull the cells into
-    beads. Distinct states share no rows, or lose likelihood, and so stay as they are.
+    beads. Distinct states share no rows, or lose likelihood, and so stay as they are. With `keep_tied`, all
+    components get the mean widening.
     """
     shares = responsibilities(prior, evidence)
     shared = (shares.T * evidence.row_weights) @ shares
-    steps = prior.means - prior.means[:, None]
     shared /= shared.sum(1, keepdims=True) + 1
-    bridges = (steps.mT * (shared * np.minimum(1, shared / TOUCHING) ** 2)[:, None]) @ steps
-    if prior.weights @ np.sum(bridges * evidence.ceiling, axis=(1, 2)) < 0.1:
+    shared *= np.minimum(1, shared / TOUCHING) ** 2
+    # The sum over pairs of the outer products of their steps, without an array of all the steps.
+    links = prior.weights[:, None] * shared
+    bridges = (prior.means.T @ (np.diag(links.sum(0) + links.sum(1)) - links - links.T) @ prior.means)[None]
+    if np.sum(bridges * evidence.ceiling) < 0.1:
         return prior
+    if not keep_tied:
+        steps = prior.means - prior.means[:, None]
+        bridges = (steps.mT * shared[:, None]) @ steps
     lowest = em.log_likelihood(prior, evidence) - SMOOTHING_TOLERANCE * len(evidence)
     wider = (replace(prior, covariances=prior.covariances + amount * bridges) for amount in WIDENINGS)
     return next((candidate for candidate in wider if em.log_likelihood(candidate, evidence) > lowest), prior)

@@ -27,9 +27,12 @@ def seed_mixture(evidence: Evidence, size: int) -> Mixture:
 
 
 def search(
-    evidence: Evidence, largest: int, cost: float, refine: Callable[[Mixture], tuple[Mixture, float]] | None = None
+    evidence: Evidence,
+    largest: int,
+    cost: Callable[[int], float],
+    refine: Callable[[Mixture], tuple[Mixture, float]] | None = None,
 ) -> tuple[Mixture, float]:
-    """The mixture whose log-likelihood, less `cost` for each component, is highest; and that score.
+    """The mixture whose log-likelihood, less the `cost` of its size, is highest; and that score.
 
     It merges down from too many components, which recovers from the bad starts that trap EM at the right size.
     Sizes fall by a quarter, and then by one around the best. `refine` turns a tied mixture into another family.
@@ -43,7 +46,7 @@ def search(
         result = em.fit(start, evidence, em.free, max_steps=STEPS_PER_SIZE, tolerance=TOLERANCE)
         tied[size] = result[0]
         prior, log_likelihood = result if refine is None else refine(result[0])
-        found[size] = prior, log_likelihood - cost * size
+        found[size] = prior, log_likelihood - cost(size)
 
     def best() -> int:
         return max(found, key=lambda size: found[size][1])

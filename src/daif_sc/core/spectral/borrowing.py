@@ -1,4 +1,4 @@
-"""Factors under a modality's own noise edge, found by regression on a partner's.
+"""Factors under a modality's own noise edge, found by regression on a partner: another modality, or the cell states.
 
 With `Q` orthonormal scores of the partner, `B = Y'Q` holds the loadings on them plus noise. `B'B`, less each cell's
 product with itself, has mean zero if the modalities are independent, whatever the noise of each cell. Its eigenvalues
@@ -93,8 +93,13 @@ def _with_factors(estimate: Estimate, data: AmpInput, scores: ndarray, products:
     )
 
 
-def borrow(estimate: Estimate, rows: ndarray, partner: ndarray, keys: ndarray, max_rank: int, seed: int) -> Estimate:
-    """With the factors that pass the test. The `partner`'s scores and the `keys` are those of these `rows`."""
+def borrow(
+    estimate: Estimate, rows: ndarray, partner: ndarray, keys: ndarray, max_rank: int, seed: int, least: float = 0
+) -> Estimate:
+    """With the factors that pass the test. The `partner`'s scores and the `keys` are those of these `rows`.
+
+    A factor must also move some cell by the root of `least`, in units of its noise.
+    """
     data = estimate.amp
     if data is None or estimate.rank >= max_rank or len(rows) < max(MIN_SHARED_CELLS, 3 * estimate.rank):
         return estimate
@@ -115,6 +120,9 @@ def borrow(estimate: Estimate, rows: ndarray, partner: ndarray, keys: ndarray, m
     squares[rows] /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
     gram = products.T @ products - (scores.T * squares) @ scores
     signal, axes = _significant(gram, size, squares[rows].mean())
+    # How far each would move the cells that it moves most, in squared units of their noise.
+    peaks = np.max((scores[:, :size] @ axes) ** 2, 0) * signal**2 / np.sum((products[:, :size] @ axes) ** 2, 0)
+    signal, axes = signal[peaks > least], axes[:, peaks > least]
     if not (new := min(len(signal), max_rank - estimate.rank)):
         return estimate
     axes = axes[:, :new]

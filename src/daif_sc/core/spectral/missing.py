@@ -21,6 +21,8 @@ EM_STEPS = 3
 MAX_GAUSSIAN_STEPS = 20
 # A weaker direction may only be the shadow that a block of NaN casts of a stronger one, so it waits its turn.
 ADMITTED_SHARE = 0.6
+# The fit costs the square of its rank for every feature, and what it leaves out stays in the residuals.
+MAX_FILL_RANK = 30
 
 
 def _whitened(offsets: ndarray, scale: ndarray, block: Block, design: Design) -> tuple[ndarray, ndarray]:
@@ -87,6 +89,19 @@ def exact_evidence(matrix: Matrix, loadings: ndarray) -> Evidence:
     return Evidence(b, (precisions,), np.where(np.trace(precisions, axis1=1, axis2=2)[codes] > 0, codes, -1)[:, None])
 
 
+def _observed_sums(
+    offsets: ndarray, scale: ndarray, table: ndarray, block: Block, design: Design
+) -> tuple[ndarray, None]:
+    values, seen = _whitened(offsets, scale, block, design)
+    return np.column_stack([np.vecdot(values, values), seen @ table]), None
+
+
+def observed_sums(matrix: Matrix, table: ndarray) -> tuple[ndarray, ndarray]:
+    """Over the features that each row has: its sum of squares, and the sums of the `table` (features, columns)."""
+    sums = matrix.chunks.run(partial(_observed_sums, matrix.offsets, matrix.scale, table), matrix.design)[0]
+    return sums[:, 0], sums[:, 1:]
+
+
 def coarsen(evidence: Evidence, full: ndarray) -> Evidence:
     """Keep the commonest patterns, and give the other rows a multiple of the `full` precision, so that EM is fast.
 
@@ -149,7 +164,7 @@ def _refit(matrix: Matrix, loadings: ndarray) -> tuple[Matrix, ndarray, ndarray]
     return matrix, factors, loadings
 
 
-def completed(matrix: Matrix, row_share: ndarray, column_share: ndarray, max_rank: int, seed: int) -> Chunks:
+def completed(matrix: Matrix, row_share: ndarray, column_share: ndarray, seed: int) -> Chunks:
     """A matrix without NaN that is unbiased for the signal: a low-rank fit plus its reweighted residuals.
 
     Entry `(i, j)` has its noise variance divided by `row_share[i] * column_share[j]`, the chance that it is seen.
@@ -157,7 +172,7 @@ def completed(matrix: Matrix, row_share: ndarray, column_share: ndarray, max_ran
     """
     n, p = matrix.shape
     factors, loadings = np.zeros((len(row_share), 0)), np.zeros((p, 0))
-    row_precision, limit = matrix.amplitude**2 * row_share, min(max_rank, n // 2, p // 2)
+    row_precision, limit = matrix.amplitude**2 * row_share, min(MAX_FILL_RANK, n // 2, p // 2)
     while loadings.shape[1] < limit:
         right = loadings / matrix.scale[:, None]
         chunks = matrix.chunks.then(partial(_residual, matrix.offsets, right), matrix.design, factors, row_share)

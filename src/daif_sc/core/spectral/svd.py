@@ -15,7 +15,6 @@ SCRAMBLE = 30
 # A step adds this many directions, which fill two vectors of the sparse products; at higher ranks, all but a few.
 STEP_WIDTH, CONVERGED = 32, 8
 MARGIN = 0.01
-SPARSE_MARGIN = 0.015
 
 
 def edge(n: float, p: float) -> float:
@@ -23,14 +22,13 @@ def edge(n: float, p: float) -> float:
     return 1 + float(np.sqrt(p / n))
 
 
-def threshold(n: float, p: float, sparsity: float = 0) -> float:
+def threshold(n: float, p: float) -> float:
     """The singular value that is clear of the edge.
 
-    Noise passes the edge by Tracy-Widom fluctuations, and by a little more the heavier its tails: `sparsity` runs from
-    0 for Gaussian features to 1 for those that few cells carry, whose noise also differs between cell types.
+    Noise passes the edge by Tracy-Widom fluctuations, and by a little more if its tails are heavy, as those of counts.
     """
     fluctuation = (n**-0.5 + p**-0.5) ** (1 / 3) / (2 * np.sqrt(n))
-    return edge(n, p) * (1 + MARGIN + SPARSE_MARGIN * sparsity) + 2 * fluctuation
+    return edge(n, p) * (1 + MARGIN) + 2 * fluctuation
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class Subspace:
     """
 
     def __init__(self, matrix: Matrix, width: int, seed: int, start: ndarray | None = None) -> None:
-        """`start` holds `width` columns that nearly span the answer."""
+        """`start` holds columns that nearly span the answer, or a part of it."""
         p = matrix.shape[1]
         self.matrix, self.width = matrix, min(width, p)
         self.step = max(self.width - CONVERGED, min(self.width, STEP_WIDTH))
@@ -68,8 +66,12 @@ class Subspace:
         self.size = 0
         if self.is_complete:
             self._append(np.eye(p))
+        elif start is None:
+            self._append(orthonormal(random_start(matrix, self.step, seed)))
         else:
-            self._append(orthonormal(random_start(matrix, self.step, seed) if start is None else start))
+            lacking = self.step - start.shape[1]
+            fresh = [random_start(matrix, lacking, seed + width)] if lacking > 0 else []
+            self._append(orthonormal(np.hstack([start[:, :width], *fresh])))
 
     @property
     def basis(self) -> ndarray:

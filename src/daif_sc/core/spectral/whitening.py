@@ -1,4 +1,8 @@
-"""Whitening: each feature is divided by the noise that remains once the factors are taken out."""
+"""Whitening and the rank, which depend on each other and so are found together.
+
+The noise of an entry is a level for its cell times a level for its feature. Both are measured by what the factors leave,
+and the factors are the singular vectors that noise of unit variance would not give.
+"""
 
 from __future__ import annotations
 
@@ -8,115 +12,128 @@ import numpy as np
 from numpy import ndarray
 
 from ..data.matrix import Matrix
-from .svd import Subspace, threshold
+from ..data.modality import CellNoise, Modality
+from .cell_noise import trust, unexplained
+from .scaling import Scaling, floored
+from .svd import CONVERGED, Subspace, threshold
 
+# The subspace doubles until it holds all factors. Simple data needs no more than this.
+FIRST_WIDTH = 40
+# Of the cells' weights, and of the subspace that rests on them.
+MAX_ROUNDS = 10
 MAX_STEPS = 16
 WHITENING_STEPS = 5
 TOLERANCE = 1e-3
-# The number of cells that must carry a feature for it to count half.
-RARE_SUPPORT = 10
-# Features that repeat each other (one measurement in several units) would otherwise pass as free of noise.
-MIN_NOISE_SHARE = 1 / 3
-PANEL_NOISE_SHARES = (0.05, 0.6)
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The SVD of `Y * scale / sqrt(n)`, whose noise is like that of `n_features` columns of unit variance."""
+    """The SVD of a whitened `matrix` over `sqrt(n)`, whose noise is like that of `n_features` columns of unit variance.
 
-    scale: ndarray
+    `projected` is the matrix times the right vectors that are clear of the noise, and `residual_squares` are the rows'
+    sums of squares outside those.
+    """
+
+    matrix: Matrix
     n_features: float
     singular: ndarray
     right: ndarray
-    rank: int
+    projected: ndarray
+    residual_squares: ndarray
+    cell_noise: CellNoise
+
+    @property
+    def rank(self) -> int:
+        return self.projected.shape[1]
 
 
-def caution(support: ndarray) -> ndarray:
-    """The noise variance, at most about 1, that each feature is whitened to.
+def _converge(
+    scaling: Scaling, subspace: Subspace, scale: ndarray, max_rank: int, *, is_warm: bool
+) -> tuple[ndarray, ndarray, ndarray, ndarray, int]:
+    """Step until whitening and rank have settled, or the subspace proves too narrow.
 
-    A feature that few cells carry is held below unit noise, or a chance overlap of two would become a factor.
+    Returns the columns' scale and their noise variances at it, the singular values, the right vectors and the rank.
     """
-    share = (support + 1e-6) / (support + RARE_SUPPORT)
-    return share * share.sum() / (share @ share)
-
-
-def row_spread(squares: ndarray, n_features: float) -> float:
-    """The mean square of the rows' noise variances over their squared mean: 1 if all rows are equally noisy."""
-    squares = np.minimum(squares, np.quantile(squares, 0.999))
-    return max(1.0, 1 + squares.var() / max(squares.mean(), n_features / 2) ** 2 - 2 / n_features)
-
-
-def unique_variance(covariance: ndarray, n: int) -> ndarray:
-    """What regression on the other standardised features leaves of each. A ridge lets exact relations pass."""
-    p = len(covariance)
-    residual = 1 / np.diag(np.linalg.inv(covariance + 0.01 * np.eye(p)))
-    return np.minimum(residual * n / max(n - p, 1), 1)
-
-
-def panel_noise_share(values: ndarray, n: int) -> float:
-    """The share of a small panel's unique variance to count as noise, from its eigenvalues in units of that variance.
-
-    With many features to a factor, the others predict a feature's signal and what is left is mostly noise. With few,
-    what is left is mostly a marker that no other repeats, and counting it as noise would throw it away.
-    """
-    p = len(values)
-    factors = np.sum(values > threshold(n, p) ** 2)
-    return float(np.clip((p - 2 * factors) / (p + 10), *PANEL_NOISE_SHARES))
-
-
-def _floored(shares: ndarray) -> ndarray:
-    """Bound the share of each feature's variance that is noise. The floor gives way if nearly all lie below it."""
-    typical = np.clip(np.quantile(shares, 0.9) / MIN_NOISE_SHARE, 0.02, 1)
-    return np.clip(shares, MIN_NOISE_SHARE * typical**2, 1.2)
-
-
-def decompose(
-    matrix: Matrix,
-    squares: ndarray,
-    target: ndarray | None,
-    max_rank: int,
-    width: int,
-    seed: int,
-    earlier: Decomposition | None = None,
-) -> Decomposition:
-    """Whiten and decompose a standardised matrix. `squares` are its columns' sums of squares.
-
-    `target` is each feature's noise variance after whitening; None gives all features one noise level on their
-    original scale. An `earlier` result on nearly the same matrix is started from.
-    """
-    n, p = matrix.shape
-    n -= 1
-    n_features = p if target is None else target.sum()
-
-    def whitening(noise: ndarray) -> ndarray:
-        if target is None:
-            return np.mean(noise / matrix.scale**2) ** -0.5 / matrix.scale
-        return np.sqrt(target / noise)
-
-    total, clear = squares / n, threshold(n, n_features)
-    scale = whitening(total) if earlier is None else earlier.scale
-    subspace = Subspace(matrix, width, seed, None if earlier is None else earlier.right * scale[:, None])
-    previous, last_change, is_white = np.zeros(width), np.zeros(width), False
+    n = scaling.matrix.shape[0] - 1
+    clear, is_white = threshold(n, scaling.n_features), False
+    previous, last_change = np.zeros((2, subspace.width))
     for step in range(1, MAX_STEPS + 1):
         values, right, image = subspace.solve(scale)
         singular, own = np.sqrt(values / n), np.s_[: len(values)]
         rank = min(int(np.sum(singular > clear)), max_rank)
+        noise = scaling.noise(scale, values[:rank], right[:, :rank], image[:, :rank])
         # A value below the threshold need not settle, as long as it is not on its way past it.
         allowed = np.maximum(TOLERANCE * singular, (clear - singular) / 4)
         change = np.abs(singular - previous[own])
         # Where the changes fall fast, what is still to come is less than the last.
         to_come = change * np.clip(2 * change / (last_change[own] + 1e-12), 0.2, 1)
-        if step == MAX_STEPS or (is_white and np.all((to_come < allowed)[: rank + 1])):
+        is_settled = is_white and np.all((to_come < allowed)[: rank + 1])
+        if step == MAX_STEPS or is_settled or (step > 1 and _is_narrow(subspace.width, rank, max_rank)):
             break
-        previous[own], last_change[own] = singular, change
+        previous[own], last_change[own] = singular, change * (step > 1)
         if not is_white:
-            used = min(rank, min(n, p) // 2)
-            explained = np.einsum("ij,ij,j->i", image[:, :used], image[:, :used], 1 / values[:used]) / scale**2
-            # A feature that dominates a factor has its own noise taken out with it; its leverage says how much.
-            freedom = (n - used) * np.maximum(1 - np.vecdot(right[:, :used], right[:, :used]), 0.05)
-            old, scale = scale, whitening(total * _floored((squares - explained) / freedom / total))
+            old, scale = scale, scaling.columns(floored(noise))
             # A cold start's first steps can agree by chance. A warm one begins near the answer.
-            tolerance = 2 * TOLERANCE if earlier is not None else TOLERANCE * (step > 2)
+            tolerance = 2 * TOLERANCE if is_warm else TOLERANCE * (step > 2)
             is_white = step >= WHITENING_STEPS or bool(np.std(scale / old) < tolerance)
         subspace.extend(scale)
-    return Decomposition(scale, n_features, singular, right, rank)
+    return scale, noise * scaling.variance * scale**2, singular, right, rank
+
+
+def _is_narrow(width: int, rank: int, max_rank: int) -> bool:
+    """Whether more factors may hide beyond a subspace of this `width`."""
+    return width - CONVERGED < rank and width < max_rank + CONVERGED
+
+
+def _balanced(scaling: Scaling) -> Scaling:
+    """Before any factor is known, all of a cell counts as noise. Rows and columns are scaled in turn."""
+    for _ in range(MAX_ROUNDS):
+        precision = scaling.rows(scaling.whitened(scaling.columns(1)).row_squares(), 0)[0]
+        if scaling.is_balanced(precision):
+            break
+        scaling = scaling.reweighted(precision)
+    return scaling
+
+
+def decompose(
+    modality: Modality,
+    shifts: ndarray,
+    by_feature: bool,
+    max_rank: int,
+    seed: int,
+    earlier: Decomposition | None = None,
+) -> Decomposition:
+    """Whiten and decompose a modality without NaN, from which the design's `shifts` are removed.
+
+    Features get a noise level each if `by_feature`. An `earlier` result on nearly the same data is started from.
+    """
+    scaling, trusted = Scaling.of(modality, shifts, by_feature), np.ones(len(modality.cells))
+    max_rank = min(max_rank, min(modality.shape) // 2)
+    if earlier is None:
+        scaling, found, width = _balanced(scaling), None, FIRST_WIDTH
+    else:
+        scaling = scaling.reweighted(earlier.matrix.amplitude**2 * (modality.row_precision > 0))
+        found, width = earlier, max(FIRST_WIDTH, len(earlier.singular))
+
+    for remaining in reversed(range(MAX_ROUNDS)):
+        scale = scaling.columns(1) if found is None else found.matrix.scale / scaling.matrix.scale
+        subspace = Subspace(scaling.matrix, width, seed, None if found is None else found.right * scale[:, None])
+        is_warm = found is not None and len(found.singular) >= subspace.width
+        scale, noise, singular, right, rank = _converge(scaling, subspace, scale, max_rank, is_warm=is_warm)
+
+        white = scaling.whitened(scale)
+        projected, squares = white.dot(right[:, :rank]), white.row_squares()
+        outside, leverage = unexplained(squares, projected, scaling.n_features)
+        precision, prior_features = scaling.rows(outside, leverage.sum())
+        squares = np.maximum(squares - np.vecdot(projected, projected), 0)
+        cell_noise = CellNoise(noise, prior_features)
+        found = Decomposition(white, scaling.n_features, singular, right, projected, squares, cell_noise)
+
+        # Trust is not given back, or the factor that it removed would return.
+        before, trusted = trusted, np.minimum(trusted, trust(leverage))
+        is_narrow, precision = _is_narrow(width, rank, max_rank), precision * trusted
+        if not remaining or (not is_narrow and scaling.is_balanced(precision) and np.all(trusted > before / 2)):
+            break
+        scaling, width = scaling.reweighted(precision), min(2 * width, max_rank + CONVERGED) if is_narrow else width
+    assert found is not None
+    return found

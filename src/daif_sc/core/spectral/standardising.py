@@ -1,0 +1,41 @@
+"""A modality as a matrix whose columns have mean zero and unit variance."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from ..data.block import Block
+from ..data.dense import DenseBlock
+from ..data.design import Design
+from ..data.matrix import Matrix, Moments, column_moments, design_sums
+from ..data.modality import Modality
+
+
+def _less_shifts(shifts: ndarray, block: Block, design: Design) -> Block:
+    return DenseBlock(block.toarray() - design @ shifts)
+
+
+def _moments_without(modality: Modality, shifts: ndarray, moments: Moments) -> tuple[ndarray, ndarray]:
+    """The features' means and variances once `design @ shifts` is gone."""
+    design, weight = modality.design, modality.row_precision / modality.row_precision.sum()
+    if modality.observed is not None:
+        within = column_moments(modality.chunks.then(partial(_less_shifts, shifts), design), weight, modality.centre)
+        return within.mean, within.variance
+    share = design.tdot(weight)
+    covariances = design_sums(modality.chunks, design.weighted(weight)) - np.outer(share, moments.mean)
+    explained = np.sum(shifts * (2 * covariances - (design.gram(weight) - np.outer(share, share)) @ shifts), axis=0)
+    return moments.mean - share @ shifts, moments.variance - explained
+
+
+def standardise(modality: Modality, shifts: ndarray) -> tuple[Matrix, Moments]:
+    """The matrix at unit variance once the design's `shifts` are gone, and its columns' moments before that."""
+    moments = column_moments(modality.chunks, modality.row_precision, modality.centre)
+    mean, variance = _moments_without(modality, shifts, moments) if shifts.any() else (moments.mean, moments.variance)
+    # A feature that only tells batches apart has nothing left but rounding, which must not be blown up.
+    variance = np.maximum(variance, 1e-4 * moments.variance)
+    scale = np.divide(1, np.sqrt(variance), out=np.ones_like(variance), where=variance > 0)
+    offsets = np.vstack([mean, shifts[1:]])
+    return Matrix(modality.chunks, np.sqrt(modality.row_precision), modality.design, offsets, scale), moments
