@@ -71,6 +71,19 @@ def cite(n=300, seed=0, n_types=4, **options):
     return counts(np.random.default_rng(seed).integers(n_types, size=n), seed, **options)
 
 
+def many_types(n_types, n, seed=0, genes=700):
+    """Two modalities of counts, in which each type changes a tenth of the genes."""
+    rng, matrices = np.random.default_rng(seed), {}
+    types = rng.integers(n_types, size=n)
+    for name in "rna", "spliced":
+        changes = rng.normal(0, 1.5, (n_types, genes)) * (rng.random((n_types, genes)) < 0.1)
+        rates = np.exp(rng.normal(0, 0.7, genes) + changes[types])
+        matrices[name] = rng.poisson(rates * rng.lognormal(0, 0.3, (n, 1)))
+    mdata = build(**matrices)
+    mdata.obs["type"] = pd.Categorical([f"t{t}" for t in types])
+    return mdata
+
+
 def part(mdata, rows=slice(None), modalities=None):
     """A fresh MuData of some cells and modalities, with the obs columns but without any result."""
     names = mdata.obs_names[rows]

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -65,22 +63,6 @@ def test_amp_improves_on_the_svd():
         return np.corrcoef(scores[:, 1], u[:, 1])[0, 1] ** 2
 
     assert overlap(iterate.evidence.b) > overlap(found.scores) + 0.03
-
-
-def test_drift_stops_at_the_last_sound_iterate(monkeypatch):
-    found, arguments = spiked(4)[2], ([np.arange(N)], np.zeros(N), "auto")
-    (first,), *_ = amp.run([found], *arguments, 1)
-    honest, calls = amp._denoise_cells, []
-
-    def drifting(*args):
-        denoised = honest(*args)
-        calls.append(1)
-        return replace(denoised, mean_square=denoised.mean_square * (3 if len(calls) > 1 else 1))
-
-    monkeypatch.setattr(amp, "_denoise_cells", drifting)
-    (kept,), _, history = amp.run([found], *arguments, 10)
-    assert (history.stop, len(history.change)) == ("drift", 2)
-    np.testing.assert_array_equal(kept.loadings, first.loadings)
 
 
 def test_amp_stops_when_its_change_no_longer_falls(monkeypatch):

@@ -106,6 +106,24 @@ def test_a_wide_and_nearly_uninformative_modality_does_not_blur_a_good_one():
     assert agreement(embedding(build(a=good, b=poor)), types) > agreement(embedding(build(a=good)), types) - 0.01
 
 
+def test_a_small_clean_modality_is_not_drowned_by_a_rich_one():
+    """Only the small one tells the two kinds apart, and the rich one has many programs that vary in every cell."""
+    rng = np.random.default_rng(0)
+    families, kinds = rng.integers(4, size=(2, 1500)) % [[4], [2]]
+    rich = observe(rng, np.hstack([4 * np.eye(4)[families], rng.normal(size=(1500, 40))]), 600, 0.3)
+    small = observe(rng, np.column_stack([np.eye(4)[families], kinds]), 80, 0.55)
+    truth = 2 * families + kinds
+    assert agreement(embedding(build(a=rich, b=small)), truth) > 0.95  # The rich one alone gives 0.5.
+
+
+def test_types_that_differ_in_depth_stay_apart():
+    rng = np.random.default_rng(0)
+    types = rng.integers(2, size=600)
+    rates = np.exp(rng.normal(-1, 1, 800) + rng.normal(0, 0.15, (2, 800)))[types]
+    depth = np.where(types, 5, 1) * rng.lognormal(0, 0.2, 600)
+    assert agreement(embedding(build(rna=rng.poisson(rates * depth[:, None]))), types) > 0.98
+
+
 def test_a_query_lands_on_the_line():
     t = np.random.default_rng(0).random(900)
     mdata = sequenced(t[:, None], 0)

@@ -63,7 +63,7 @@ def test_a_damaged_model_gets_a_clear_message():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("scenario", SCENARIOS)
-@pytest.mark.parametrize(("version", "rewritten"), [(1, False), (1, True), (2, False)])
+@pytest.mark.parametrize(("version", "rewritten"), [(1, False), (1, True), (2, False), (2, True), (3, False)])
 def test_every_format_gives_the_answers_of_its_release(version, rewritten, scenario, round_trip):
     reference, queries = (fixture(f"format_{version}_{name}") for name in ("reference", "queries"))
     assert reference.uns["daif"]["format_version"] == version

@@ -179,13 +179,19 @@ def _measured(sample: Sample, names: list[str]) -> ndarray:
     return has
 
 
-def novelty(
-    model: Model, kept: Sample, sample: Sample, points: ndarray, keys: ndarray, *, are_known: bool = False
-) -> Novelty:
-    """For the cells of a `sample` at these `points` of the joint embedding.
+def _without_radius(model: Model) -> Model:
+    """The joint embedding draws far cells inward, and novelty is about just how far they lie."""
+    if model.placements is None:
+        return model
+    return replace(model, placements={name: replace(own, radius=None) for name, own in model.placements.items()})
+
+
+def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_known: bool = False) -> Novelty:
+    """For the cells of a `sample`.
 
     Cells are compared with those that the reference `kept`, seen through the same modalities and as precisely.
     """
+    model = _without_radius(model)
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
     misfit = np.zeros_like(scores)
     has, kept_has = _measured(sample, names), _measured(kept, names)
@@ -204,7 +210,7 @@ def novelty(
                 name: _as_precise_as(known.evidence[name], own.evidence[name].typical_precision()) for name in present
             }
             scores[rows], misfit[rows] = _scores(
-                points[rows],
+                model.joint(own)[0],
                 model.joint(Sample(evidence, {name: known.cells[name] for name in present}, known.n_cells))[0],
                 keys[rows],
                 are_known,

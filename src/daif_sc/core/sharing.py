@@ -17,7 +17,7 @@ from .spectral.estimate import MAX_RANK, Estimate
 # States are an array of cells by states. Beyond this many cells the noise edge itself is low enough.
 MAX_STATE_CELLS = 20_000
 # In sd of a cell's noise. States show many true factors that move none of them as far, and so tell no cells apart.
-LEAST_SHIFT = 2.5
+LEAST_SHIFT = 3
 
 
 def _may_fuse(rule: Rule, pair: tuple[str, str]) -> bool:

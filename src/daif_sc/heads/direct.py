@@ -22,7 +22,7 @@ from .target import Target
 # A wider modality is read through the features that load most.
 MAX_FEATURES = 4000
 # Of a logit, before any label is seen. It needs no tuning, since the weights rescale each fit.
-LOGIT_VARIANCE = 10
+LOGIT_VARIANCE = 3
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Signal outside the factors, for numbers and survival: a ridge on what they leave of each modality's whitened features."""
+"""Signal outside the factors, for numbers and survival: a ridge on what they leave of each modality's features."""
 
 from __future__ import annotations
 

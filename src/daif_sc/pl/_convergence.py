@@ -31,7 +31,7 @@ def convergence(
 
     A factor's mean square should level off near 1, and is lower the less the data say about the factor. The
     relative change should fall below the dotted line, where AMP counts as settled. The legend says why it stopped.
-    A cross marks an iteration that began to drift, and was discarded.
+    In a model from before 0.3, a cross marks an iteration that began to drift, and was discarded.
 
     Parameters
     ----------

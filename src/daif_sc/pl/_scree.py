@@ -35,7 +35,8 @@ def scree(
 
     The values are those of the whitened data over the root of the number of cells, and the edge is the largest that
     noise alone would give. Filled points were kept as factors. Points above the edge stay open if they are too close
-    to it, or beyond the limit on the rank. A modality that was left out has only open points.
+    to it, or beyond a limit on the rank, which the title then says. So does it for factors that were borrowed under
+    the edge. A modality that was left out has only open points.
 
     Parameters
     ----------
@@ -70,8 +71,10 @@ def scree(
     handles = []
     for panel, (name, text, spectrum) in enumerate(zip(chosen, labels(chosen, 28), spectra, strict=True)):
         own, color = canvas.axes[0 if is_overlaid else panel], colors[name]
-        rank = fitted[name].rank - fitted[name].n_borrowed if name in fitted else 0
-        outcome = f"rank {rank}" if rank else "left out"
+        total, borrowed = (fitted[name].rank, fitted[name].n_borrowed) if name in fitted else (0, 0)
+        rank, outcome = total - borrowed, f"rank {total}" if total else "left out"
+        outcome += f" ({borrowed} borrowed)" if borrowed else ""
+        outcome += ", at the limit" if spectrum.is_cut_at(rank) else ""
         values = spectrum.singular[spectrum.singular > NEGLIGIBLE * spectrum.edge]
         places = np.arange(1, len(values) + 1)
         handles += own.plot(places[:rank], values[:rank], "o", color=color, ms=4, label=f"{text}: {outcome}")

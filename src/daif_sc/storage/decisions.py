@@ -15,10 +15,14 @@ def decisions(reference: Reference) -> list[str]:
         recipe, fitted = reference.recipes[name], model.modalities[name]
         treatment = "used as it is" if recipe.assay == "none" else f"{recipe.assay} recipe for counts"
         kind = " (low-dimensional model)" if fitted.is_low_dim else ""
-        kind += f", {fitted.n_borrowed} of them found through other modalities" if fitted.n_borrowed else ""
+        kind += (
+            f", {fitted.n_borrowed} of them found through other modalities or cell states" if fitted.n_borrowed else ""
+        )
         lines.append(
             f"{name}: {treatment}; {len(recipe.used)} of {len(recipe.features)} features; rank {fitted.rank}{kind}"
         )
+        if model.spectra[name].is_cut_at(fitted.rank - fitted.n_borrowed):
+            lines.append(f"{name}: the rank is at its limit, and more components are clear of the noise")
         if fitted.is_tag:
             lines.append(
                 f"{name}: tags cells and does not describe them, so it has no weight in the joint embedding and joins "
@@ -32,11 +36,7 @@ def decisions(reference: Reference) -> list[str]:
     lines += [f"removed the effect of the covariate {name!r}" for name in reference.terms.covariates]
     for cluster, (prior, history) in enumerate(zip(model.priors, model.histories, strict=True)):
         last = len(history.change)
-        ending = {
-            "settled": f"settled at iteration {last}",
-            "n_iter": f"had not settled by iteration {last}",
-            "drift": f"began to drift, so iteration {last - 1} is kept",
-        }[history.stop]
+        ending = f"settled at iteration {last}" if history.stop == "settled" else f"had not settled by iteration {last}"
         members = ", ".join(model.ranks(cluster))
         lines.append(f"fusion cluster {cluster}: {members}; {len(prior.weights)}-component prior; AMP {ending}")
     return lines

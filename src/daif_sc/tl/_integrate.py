@@ -43,14 +43,15 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         A boolean var column of the features to use, or None for all. `"auto"` takes `highly_variable` if the modality
         has it, and otherwise drops rare genes and peaks and keeps the 4,000 most variable genes of counts.
     rank
-        The number of factors, at most 256. `"auto"` counts the singular values clear of the noise, up to 30,
-        and then those that another modality reveals.
-        Factors that are asked for but lie in the noise are dropped with a warning.
+        The number of factors, at most 256. `"auto"` counts the singular values clear of the noise, and then the
+        weaker factors that another modality or the cell states reveal. Factors that are asked for but lie in the
+        noise are dropped with a warning.
     low_dim
         Whether to treat a modality as a small panel, which keeps most of its directions. `"auto"` does so for
         up to 60 features.
     noise
-        `"feature"` estimates a noise level for each feature, `"global"` one for the whole modality.
+        `"feature"` estimates a noise level for each feature, `"global"` one for all features. Each cell's own level
+        is measured in both cases, except in a small panel.
     batch_key
         An obs column of batch labels, or several, such as donor and chemistry. Their effects are measured between cells
         that can be matched, and removed. A batch that cannot be matched keeps its effect, with a warning.

@@ -67,7 +67,7 @@ def project(
     with visible_log(), running(progress=True):
         found, record = map_query(query, fitted, {"layer": layer, "batch_key": batch_key})
         placed = place(fitted, found.sample)
-        novelty = find_novelty(query, found.sample, placed.joint, reference, fitted, key)
+        novelty = find_novelty(query, found.sample, reference, fitted, key)
         with writing(query, copy=copy) as target:
             write_projection(target, fitted, placed, record, key)
             write_novelty(target, novelty.score, key)

@@ -47,7 +47,8 @@ def variance_explained(
         (`unique`), and the rest, which is lost in noise (`unresolved`).
     `by="factor"`
         For each factor its `modality`, its `share` of that modality's signal, its `signal_to_noise` in a typical
-        cell, and whether it `is_borrowed`: too weak to be found in its modality alone, and found through another.
+        cell, and whether it `is_borrowed`: under its modality's noise edge, and found through another modality or
+        through the cell states.
 
     Examples
     --------

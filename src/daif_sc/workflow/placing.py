@@ -26,10 +26,8 @@ def place(reference: Reference, sample: Sample) -> Placed:
     return Placed(sample.cells, *reference.model.embed(sample), *reference.model.joint(sample))
 
 
-def find_novelty(
-    query: MuData, sample: Sample, points: np.ndarray, holder: MuData, reference: Reference, key: str
-) -> Novelty:
-    """Of the query's cells, at these `points` of the joint embedding. `holder` is the reference's MuData."""
+def find_novelty(query: MuData, sample: Sample, holder: MuData, reference: Reference, key: str) -> Novelty:
+    """Of the query's cells. `holder` is the reference's MuData."""
     announce("novelty")
     kept, seed = reference.model.kept, reference.parameters["rng"]
     if kept is None and (own := training_sample(holder, reference, key)) is not None:
@@ -37,7 +35,7 @@ def find_novelty(
     if kept is None:
         logger.info("novelty is not scored: this reference of format 1 no longer has its cells' evidence")
         return Novelty(*np.full((2, query.n_obs), np.nan, np.float32))
-    found = novelty(reference.model, kept, sample, points, cell_keys(query, seed), are_known=query is holder)
+    found = novelty(reference.model, kept, sample, cell_keys(query, seed), are_known=query is holder)
     is_novel = found.score > 1
     logger.info(f"{is_novel.sum()} of {query.n_obs} cells are unlike the reference's")
     if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > np.where(is_novel, *BAD_FIT))) > 0.5:

@@ -20,6 +20,7 @@ from ..assays.survey import MAX_PANEL, Survey, survey
 from ..assays.tags import is_tag, tag_features
 from ..core.data.block import Block, map_values, split_missing
 from ..core.data.design import Design
+from ..core.data.matrix import column_moments
 from ..core.data.modality import Modality
 from ..io.container import Source
 from ..io.names import examples
@@ -60,12 +61,20 @@ def _row_positives(block: Block) -> tuple[ndarray, None]:
     return map_values(block, lambda values: 1.0 * (values > 0)).row_sums(), None
 
 
+def _are_centred_counts(found: Survey, modality: Modality) -> bool:
+    """As scaling and Pearson residuals leave sparse counts: a mean of zero, and yet mostly negative."""
+    if found.negative < MOSTLY_NEGATIVE or modality.observed is not None:
+        return False
+    moments = column_moments(modality.chunks, modality.row_precision, modality.centre)
+    return bool(np.mean(moments.mean**2 < 0.01 * moments.variance) > 0.5)
+
+
 def _log_depth(recipe: Recipe, found: Survey, modality: Modality) -> ndarray | None:
     if recipe.assay == "adt":  # A few antibodies hold most of the counts, and the background shows in all.
         return modality.chunks.run(_row_totals)[0]
     if recipe.uses_depth:
         return np.log1p(found.row_sums)
-    if found.negative > MOSTLY_NEGATIVE:  # Sparse counts that were centred: those above zero were detected.
+    if _are_centred_counts(found, modality):  # Those above zero were detected.
         return np.log1p(modality.chunks.run(_row_positives)[0])
     # Of counts that the user has normalised, the number of non-zeros still shows it.
     return np.log1p(found.row_nonzeros) if recipe.scale is not None and found.density < 0.5 else None

@@ -92,7 +92,7 @@ def _report(trained: Trained, head: str, n_groups: int | None) -> None:
         f"left out {trained.n_missing} without a target"
     )
     if trained.predictor.residuals:
-        logger.info(f"added a term on the residual features of {', '.join(trained.predictor.residuals)}")
+        logger.info(f"added a term on the features of {', '.join(trained.predictor.residuals)}")
     if trained.scores is not None:
         figures = ", ".join(f"{name} {score:.3f}" for name, score in trained.scores.iloc[:, 0].items())
         logger.info(f"cross-validated {trained.scores.columns[0]}: {figures}")

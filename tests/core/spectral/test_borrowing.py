@@ -63,6 +63,8 @@ def test_shuffled_cells_gain_none():
         weak = mdata["weak"].X[rng.permutation(200)]
         if seed % 4 == 0:
             weak = sp.csr_matrix(rng.poisson(0.03 * rng.lognormal(0, 0.7, (200, 1)) * rng.gamma(1, 1, 3000)))
-        entry = daif.tl.integrate(build(strong=mdata["strong"].X, weak=weak), copy=True).uns["daif"]
-        gained += any("found through" in line for line in entry["decisions"])
+        mdata = build(strong=mdata["strong"].X, weak=weak)
+        # Late fusion leaves a modality its own states, and no partner.
+        fused, apart = (daif.tl.integrate(mdata, fusion=own, copy=True).uns["daif"] for own in ("auto", "late"))
+        gained += fused["ranks"] != apart["ranks"]
     assert gained <= 1

@@ -15,7 +15,8 @@ from .design import Design
 class Modality:
     """Normalised values of the features in use, with what is known about each row.
 
-    `cells` places the rows among all cells. `row_precision` is a row's relative noise precision, zero for an empty row.
+    `cells` places the rows among all cells. `row_precision` is a row's relative noise precision, as far as it is
+    known before it is measured, and zero for an empty row.
     `observed` is the share of each row that is not NaN, or None without any NaN. `centre` is near the column means.
     `is_logged` says that the values are `log1p` of rates, on which batch effects multiply, and `is_relative` that
     those rates were divided by each cell's depth. A modality that `is_tag` labels cells and does not describe them.
@@ -114,7 +115,7 @@ class FittedModality:
     `strength` is each factor's signal-to-noise ratio in a typical cell, and `weights` scale the factors in the
     joint embedding. `loading_scale` divides the loadings to give the paper's V. The last `n_borrowed` factors were
     found through another modality or through the cell states. Without `cell_noise`, as in a small panel or before
-    format 3, a cell is as precise as its depth and its batch say.
+    format 3, a cell is as precise as its recipe and its batch say.
     """
 
     mean: ndarray

@@ -98,7 +98,7 @@ def borrow(
 ) -> Estimate:
     """With the factors that pass the test. The `partner`'s scores and the `keys` are those of these `rows`.
 
-    A factor must also move some cell by the root of `least`, in units of its noise.
+    The weakest are left out if together they move no cell by the root of `least`, in units of its noise.
     """
     data = estimate.amp
     if data is None or estimate.rank >= max_rank or len(rows) < max(MIN_SHARED_CELLS, 3 * estimate.rank):
@@ -120,9 +120,9 @@ def borrow(
     squares[rows] /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
     gram = products.T @ products - (scores.T * squares) @ scores
     signal, axes = _significant(gram, size, squares[rows].mean())
-    # How far each would move the cells that it moves most, in squared units of their noise.
-    peaks = np.max((scores[:, :size] @ axes) ** 2, 0) * signal**2 / np.sum((products[:, :size] @ axes) ** 2, 0)
-    signal, axes = signal[peaks > least], axes[:, peaks > least]
+    # As (rows, factors), in squared units of a cell's noise. The weakest go for as long as they hardly move any cell.
+    moves = (scores[:, :size] @ axes) ** 2 * signal**2 / np.sum((products[:, :size] @ axes) ** 2, axis=0)
+    signal = signal[np.cumsum(moves[:, ::-1], axis=1).max(0)[::-1] > least]
     if not (new := min(len(signal), max_rank - estimate.rank)):
         return estimate
     axes = axes[:, :new]

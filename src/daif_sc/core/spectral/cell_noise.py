@@ -33,7 +33,7 @@ def unexplained(squares: ndarray, projected: ndarray, n_features: float) -> tupl
     `projected` (rows, rank) holds the rows' coordinates on the right singular vectors. One of those explains nothing
     unless it is clear of the noise of the very cells that carry it, which may so far have been underrated.
     """
-    clear = threshold(n_features, np.count_nonzero(squares) or 1) ** 2
+    clear = threshold(n_features, int(np.count_nonzero(squares)) or 1) ** 2
     left, leverage = squares.copy(), np.zeros(len(squares))
     for column in projected.T:
         own = column.astype(float) ** 2
@@ -54,7 +54,7 @@ def trust(leverage: ndarray) -> ndarray:
 
 
 def fit_cell_noise(squares: ndarray, freedom: float) -> tuple[ndarray, float]:
-    """Precisions about a median of 1, and the prior's weight, from sums of `squares` with these degrees of `freedom`."""
+    """Precisions about a median of 1, and the prior's weight, from sums of `squares` of this much `freedom`."""
     relative = squares / max(np.median(squares), 1e-30)
     # The logarithm of a variance from k values has the variance 2 / k.
     excess = np.log(np.maximum(relative, 1 / MAX_PRECISION)).var() - 2 / freedom

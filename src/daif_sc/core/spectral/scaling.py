@@ -30,21 +30,20 @@ def floored(shares: ndarray) -> ndarray:
 class Scaling:
     """A `modality` less its `shifts` as a standardised `matrix`, whose amplitudes are the present scales of the rows.
 
-    `support` is the number of cells that carry each feature, and `first_scale` what standardised it before the rows
-    were scaled. Unless `by_feature`, all features have one noise level on their original scale.
+    `support` is the number of cells that carry each feature. Unless `by_feature`, all features have one noise level on
+    their original scale.
     """
 
     modality: Modality
     shifts: ndarray
     matrix: Matrix
     support: ndarray
-    first_scale: ndarray
     by_feature: bool
 
     @classmethod
     def of(cls, modality: Modality, shifts: ndarray, by_feature: bool) -> Scaling:
         matrix, moments = standardise(modality, shifts)
-        return cls(modality, shifts, matrix, moments.support, matrix.scale, by_feature)
+        return cls(modality, shifts, matrix, moments.support, by_feature)
 
     def reweighted(self, row_precision: ndarray) -> Scaling:
         return replace(self, matrix=standardise(replace(self.modality, row_precision=row_precision), self.shifts)[0])
@@ -54,17 +53,14 @@ class Scaling:
 
     @cached_property
     def target(self) -> ndarray:
-        """The noise variance, at most about 1, that each feature is whitened to. Less is always safe for the edge.
+        """The noise variance, at most about 1, that each feature is whitened to.
 
-        A feature that few cells carry is held below 1, or a chance overlap of two would become a factor. So is one
-        that has lost over half of its variance with its cells' weights. Scaled up, it would make those cells noisier
-        again, and a type with markers of its own would end with no weight at all.
+        A feature that few cells carry is held below 1, or a chance overlap of two would become a factor. One that a
+        single cell carries says nothing about any other.
         """
         if not self.by_feature:
             return np.ones(len(self.support))
-        kept = (self.first_scale / self.matrix.scale) ** 2
         share = (np.maximum(self.support - 1, 0) + 1e-6) / (self.support + RARE_SUPPORT)
-        share *= np.minimum(1, 2 * kept / np.median(kept))
         return share * share.sum() / (share @ share)
 
     @property

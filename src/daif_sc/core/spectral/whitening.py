@@ -1,7 +1,7 @@
 """Whitening and the rank, which depend on each other and so are found together.
 
-The noise of an entry is a level for its cell times a level for its feature. Both are measured by what the factors leave,
-and the factors are the singular vectors that noise of unit variance would not give.
+The noise of an entry is a level for its cell times a level for its feature. Both are measured by what the factors
+leave, and the factors are the singular vectors that noise of unit variance would not give.
 """
 
 from __future__ import annotations
@@ -21,6 +21,9 @@ from .svd import CONVERGED, Subspace, threshold
 FIRST_WIDTH = 40
 # Of the cells' weights, and of the subspace that rests on them.
 MAX_ROUNDS = 10
+# How far a cell's precision may fall below what it showed at first. Scaling down a type's cells scales up its markers,
+# which makes those cells noisier again; without a bound, a type with markers of its own would end with no weight.
+MAX_FALL = 2
 MAX_STEPS = 16
 WHITENING_STEPS = 5
 TOLERANCE = 1e-3
@@ -87,9 +90,11 @@ def _is_narrow(width: int, rank: int, max_rank: int) -> bool:
 
 def _balanced(scaling: Scaling) -> Scaling:
     """Before any factor is known, all of a cell counts as noise. Rows and columns are scaled in turn."""
+    lowest = None
     for _ in range(MAX_ROUNDS):
         precision = scaling.rows(scaling.whitened(scaling.columns(1)).row_squares(), 0)[0]
-        if scaling.is_balanced(precision):
+        lowest = precision / MAX_FALL if lowest is None else lowest
+        if scaling.is_balanced(precision := np.maximum(precision, lowest)):
             break
         scaling = scaling.reweighted(precision)
     return scaling
@@ -114,6 +119,7 @@ def decompose(
     else:
         scaling = scaling.reweighted(earlier.matrix.amplitude**2 * (modality.row_precision > 0))
         found, width = earlier, max(FIRST_WIDTH, len(earlier.singular))
+    first, lowest = scaling.matrix.amplitude**2, None
 
     for remaining in reversed(range(MAX_ROUNDS)):
         scale = scaling.columns(1) if found is None else found.matrix.scale / scaling.matrix.scale
@@ -129,9 +135,11 @@ def decompose(
         cell_noise = CellNoise(noise, prior_features)
         found = Decomposition(white, scaling.n_features, singular, right, projected, squares, cell_noise)
 
-        # Trust is not given back, or the factor that it removed would return.
+        # Trust is not given back, or the factor that it removed would return. Nor may that factor make a cell precise.
         before, trusted = trusted, np.minimum(trusted, trust(leverage))
-        is_narrow, precision = _is_narrow(width, rank, max_rank), precision * trusted
+        lowest = np.minimum(precision, first) / MAX_FALL if lowest is None else lowest
+        precision = np.where(trusted < 1, np.minimum(precision, first) * trusted, np.maximum(precision, lowest))
+        is_narrow = _is_narrow(width, rank, max_rank)
         if not remaining or (not is_narrow and scaling.is_balanced(precision) and np.all(trusted > before / 2)):
             break
         scaling, width = scaling.reweighted(precision), min(2 * width, max_rank + CONVERGED) if is_narrow else width

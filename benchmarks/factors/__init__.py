@@ -1,0 +1,1 @@
+"""Ranks, forms of input and labels."""

@@ -1,0 +1,33 @@
+"""Whether a sparse prior on the loadings pays on counts."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from unittest.mock import patch
+
+from daif_sc.core import amp, model
+from daif_sc.core.mixture.posterior import Mixture
+
+from ..common.methods import embed
+from ..common.neighbours import accuracy
+from ..common.report import row, table
+from .cells import ATLAS, labelled
+from .ranks import MAX_CELLS
+
+SETS = {"zeisel_47_types": "cell_type_fine", "atac_granja_marrow": "cell_type"}
+VARIANTS: dict[str, AbstractContextManager] = {
+    "the default": nullcontext(),
+    "a Gaussian prior on the loadings": patch.object(
+        amp, "fit_loading_prior", lambda own, _: Mixture.standard(own.dim)
+    ),
+    "no factors from cell states": patch.object(model, "through_states", lambda cluster, *_: cluster),
+}
+
+
+def run(args: Namespace) -> None:
+    table("Signal under the edge", "Neighbour accuracy.", ["variant", ATLAS, *(f"`{name}`" for name in SETS)])
+    sets = [labelled(args.data, name, column, MAX_CELLS) for name, column in ({ATLAS: ""} | SETS).items()]
+    for label, variant in VARIANTS.items():
+        with variant:
+            row(label, *(f"{accuracy(embed(mdata, 'daif'), truth):.3f}" for mdata, truth in sets))
