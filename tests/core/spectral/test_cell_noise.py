@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from mudata import MuData
-from simulate import build, difference, part
+from simulate import build, difference, explained, part
 
 import daif_sc as daif
 from daif_sc.core.spectral.cell_noise import fit_cell_noise, trust, unexplained
@@ -74,3 +74,15 @@ def test_a_sparse_panels_markers_are_not_taken_for_noise():
     factors = mdata["rna"].obsm["X_daif"]
     centres = np.array([factors[types == k].mean(0) for k in range(5)])
     assert np.mean(np.linalg.norm(factors[:, None] - centres, axis=2).argmin(1) == types) > 0.98
+
+
+def test_samples_without_a_mutation_do_not_outweigh_those_with_some():
+    """Most rows are empty, and so have no noise at all."""
+    rng = np.random.default_rng(0)
+    is_unstable = rng.random(300) < 0.2
+    chance = 0.001 + 0.15 * np.outer(is_unstable, np.arange(120) < 90)
+    mdata = build(mutations=(rng.random(chance.shape) < chance).astype(np.float32))
+    daif.tl.integrate(mdata, low_dim=False, rank=2)
+    assert explained(mdata["mutations"].obsm["X_daif"], is_unstable) > 0.8
+    multiples = mdata["mutations"].obsm["daif_evidence"][:, -2]
+    assert np.median(multiples[is_unstable]) == np.median(multiples[~is_unstable])

@@ -20,6 +20,11 @@ from .svd import threshold
 MAX_PRECISION = 16
 # Each of m cells that make a factor by themselves has the leverage 1 / m.
 MAX_LEVERAGE = 1 / 8
+# About five non-zeros a row. With fewer, as in a table of mutations, a row's squares count its events, which are its
+# signal. Weights by them would leave only the empty rows.
+MIN_FREEDOM = 10
+# The weight of a prior under which all cells count alike.
+CERTAIN = 2e9
 
 
 def _precision(prior_features: float, squares: ndarray, expected: ndarray | float) -> ndarray:
@@ -55,10 +60,12 @@ def trust(leverage: ndarray) -> ndarray:
 
 def fit_cell_noise(squares: ndarray, freedom: float) -> tuple[ndarray, float]:
     """Precisions about a median of 1, and the prior's weight, from sums of `squares` of this much `freedom`."""
+    if freedom < MIN_FREEDOM:
+        return np.ones(len(squares)), CERTAIN
     relative = squares / max(np.median(squares), 1e-30)
     # The logarithm of a variance from k values has the variance 2 / k.
     excess = np.log(np.maximum(relative, 1 / MAX_PRECISION)).var() - 2 / freedom
-    prior_features = 2 / max(float(excess), 1e-9)
+    prior_features = 2 / max(float(excess), 2 / CERTAIN)
     return _precision(prior_features, relative * freedom, freedom), prior_features
 
 

@@ -95,7 +95,9 @@ class Scaling:
         kurtosis = counted.sum() / np.maximum(self.support, 1)
         efficiency = 2 * self.n_features / max(self.target**2 @ (kurtosis - 1), 2 * self.n_features)
         freedom = efficiency * max(self.n_features - rank, 1)
-        precision[counted], prior = fit_cell_noise(squares[counted] / self.matrix.amplitude[counted] ** 2, freedom)
+        known = self.modality.row_precision[counted]  # A row with many NaN is noisier, and that needs no measuring.
+        relative, prior = fit_cell_noise(squares[counted] * known / self.matrix.amplitude[counted] ** 2, freedom)
+        precision[counted] = known * relative
         return precision, prior / efficiency
 
     def is_balanced(self, precision: ndarray) -> bool:
