@@ -85,7 +85,7 @@ def fit(
     }
     model = Model(fitted, spectra, fusion, priors, histories, None, None, (), findings.usual_shift)
 
-    sample, state_shifts = refine(sample, model.described_loadings, design, findings.island, keys)
+    sample, state_shifts = refine(sample, model.described_loadings, design, findings, keys)
     priors = tuple(
         fit_prior(evidence, settings.prior, keys)
         if state_shifts

@@ -79,12 +79,12 @@ class _Mapper:
         for name in names:
             points.beyond[name] = self._beyond(name, whitened[name], batch, terms)
             points.note_staining(name, self.modalities[name], self.model.modalities[name].scale)
-        parts, trust = atlas.place(points, batch, terms, self.keys, is_near=False), np.zeros(matched.shape)
+        parts, trust = atlas.align(points, batch, terms, self.keys), np.zeros(matched.shape)
         for part in parts:
             place = np.ix_(part.rows, part.columns)
-            shares = part.stored().shares(points.values[place])
+            shares = part.states.shares(points.values[place])
             matched[place] -= shares @ part.shifts
-            trust[place] = shares @ part.trust[:, None]
+            trust[place] = shares @ part.shared[:, None]
         for name in names if parts else ():
             modality, own = self.modalities[name], points.slices[name]
             factors = matched[modality.cells, own] / points.lengths(name)
@@ -136,7 +136,7 @@ def project(
         ]
     )
     for batch in design.batches if matched and is_panel.any() else ():
-        parts = atlas.place(points, batch, np.intersect1d(batch, matched), keys, is_near=True)
+        parts = atlas.settle(points, batch, np.intersect1d(batch, matched), keys)
         apply_all(
             [replace(part.stored(), shifts=part.shifts * is_panel[part.columns]) for part in parts], points, design
         )

@@ -40,7 +40,7 @@ MODEL_KEYS: dict[type, str] = {
         "mean scale loadings unit:loading_scale strength weights effects is_low_dim is_tag n_borrowed cell_noise"
     ),
     CellNoise: "features prior_features",
-    BatchEffects: "rates shifts noise is_known",
+    BatchEffects: "rates shifts noise is_known sizes",
     Spectrum: "singular edge clear",
     Fusion: "affinity p_values shared linkage labels",
     Mixture: "weights means covariances",

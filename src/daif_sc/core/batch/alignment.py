@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
 from ...runtime.threads import parallel_map
-from .matching import SMALL_SHIFT, Judge, Match, best_match
+from .departures import Shifted, fit_shifts
+from .matching import SMALL_SHIFT, Judge, best_match
 from .points import Points
 from .shifts import StateShifts
-from .states import States
-from .transport import state_shifts
+from .states import MAX_CELLS, States
+from .transport import carried, closest
 
 # Fewer cells than this cannot tell their batch's shift from their own states.
 MIN_CELLS = 5
@@ -21,26 +22,31 @@ MIN_CELLS = 5
 MAX_POOL = 12
 # Modalities are matched together in a batch where this share of the cells has all of them.
 PAIRED_SHARE = 0.8
-# A shift of up to this many times the median of those that were proven needs no proof of its own.
+# A shift of up to this many times the usual one needs no proof of its own.
 USUAL_SHIFTS = 1.5
+# The model is fitted to about this many cells, in equal numbers from all batches.
+FITTED_CELLS = 30_000
 
 
-@dataclass
-class Part:
+@dataclass(eq=False)
+class Part(Shifted):
     """The `rows` of one batch that have some modalities, as states in those `columns`, and what they are moved by."""
 
     term: int
     rows: ndarray
     columns: ndarray
-    states: States
-    shifts: ndarray
-    trust: ndarray
     proven_shift: float | None = None
 
     @classmethod
     def of(cls, points: Points, term: int, rows: ndarray, columns: ndarray, keys: ndarray, **most: int) -> Part:
         states = States.of(points.values[np.ix_(rows, columns)], keys[rows], **most)
-        return cls(term, rows, columns, states, np.zeros_like(states.centres), np.ones(len(states.sizes)))
+        return cls(states, np.zeros_like(states.centres), np.ones(len(states.sizes)), term, rows, columns)
+
+    def aim(self, points: Points, target: ndarray, keys: ndarray) -> None:
+        """Take the shifts that bring each state's cells to the mean of their `target` values."""
+        place = np.ix_(some(self.rows, keys, MAX_CELLS), self.columns)
+        shares = self.states.shares(points.values[place])
+        self.shifts = shares.T @ (points.values[place] - target[place]) / (shares.sum(0)[:, None] + 1e-9)
 
     def moved(self, columns: ndarray) -> States:
         """The states after their shifts, in some of the part's columns."""
@@ -68,83 +74,98 @@ def parts_of(points: Points, batch: ndarray, terms: Sequence[int] | ndarray, key
     return list(parallel_map(lambda own: Part.of(points, *own, keys), wanted))
 
 
-@dataclass
-class Island:
-    """Batches that have been laid on each other. If they are `near`, only their states' shifts are left to find."""
-
-    points: Points
-    members: list[Part] = field(default_factory=list)
-    is_near: bool = False
-
-    def _pool(self, part: Part) -> list[Part]:
-        others = [own for own in self.members if own is not part and np.isin(part.columns, own.columns).all()]
-        return others[:MAX_POOL]
-
-    def judge(self, part: Part, usual: float = 0) -> tuple[States, Judge, Match, float] | None:
-        """The pool's states, the best match with them, and the typical distance between cells."""
-        if not (others := self._pool(part)):
-            return None
-        own, pool = part.states, States.pooled([other.moved(part.columns) for other in others])
-        diameter = max(own.diameter, pool.diameter) + own.radius
-        outside = min(self.points.outside(part.term, other.term, part.columns) for other in others)
-        types = own.types(diameter, own.radius), pool.types(diameter, own.radius)
-        usual = max(usual, SMALL_SHIFT * diameter + own.radius / 2)
-        judge = Judge(
-            *types, self.points.chance(part.columns), outside, usual, self.points.usual_directions(part.columns)
-        )
-        return pool, judge, best_match(judge, is_near=self.is_near), diameter
-
-    def place(self, part: Part, usual: float = 0) -> bool:
-        """Move the part onto the others, if its match is to be believed."""
-        if (found := self.judge(part, usual)) is None:
-            return False
-        pool, judge, match, diameter = found
-        if match.score <= 0:
-            return False
-        part.shifts, part.trust = state_shifts(part.states, pool, judge, match, diameter)
-        part.proven_shift = part.proven_shift if usual else match.shift
-        return True
-
-    def grow(self, waiting: list[Part]) -> None:
-        """Take in all that can be matched. A part that fails may yet match one that joins later."""
-        usual = 0.0
-        while waiting:
-            before = len(waiting)
-            for part in list(waiting):
-                if self.place(part, usual):
-                    self.members.append(part)
-                    waiting[:] = [other for other in waiting if other is not part]
-            proven = [part.proven_shift for part in self.members if part.proven_shift is not None]
-            if len(waiting) == before:
-                if usual or not proven:
-                    break
-                usual = USUAL_SHIFTS * float(np.median(proven))
-        # The first to join saw only a few others.
-        for part in self.members[:MAX_POOL] if len(self.members) > 2 else ():
-            self.place(part)
+def _pool(part: Part, members: Sequence[Part]) -> list[Part]:
+    return [own for own in members if own is not part and np.isin(part.columns, own.columns).all()][:MAX_POOL]
 
 
-def _most_varied_first(parts: list[Part]) -> list[Part]:
-    return sorted(
-        parts, key=lambda part: (-len(part.columns), -part.states.diameter * np.sqrt(part.states.sizes.sum()))
+def _states(part: Part, pool: list[Part]) -> States:
+    return States.pooled([other.moved(part.columns) for other in pool])
+
+
+def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0) -> bool:
+    """Move the part onto the members, if its match is to be believed. A shift of the `usual` length needs no proof."""
+    if not (others := _pool(part, members)):
+        return False
+    own, pool = part.states, _states(part, others)
+    diameter = max(own.diameter, pool.diameter) + own.radius
+    judge = Judge(
+        own.types(diameter, own.radius),
+        pool.types(diameter, own.radius),
+        points.chance(part.columns),
+        min(points.outside(part.term, other.term, part.columns) for other in others),
+        max(usual, SMALL_SHIFT * diameter + own.radius / 2),
+        points.usual_directions(part.columns),
     )
+    if (match := best_match(judge)).score > 0:
+        part.shifts = carried(own, pool, closest(own, pool, match.frame.own_centre - match.frame.pool_centre))
+        part.proven_shift = part.proven_shift if usual else match.shift
+    return match.score > 0
 
 
-def align(points: Points, parts: list[Part]) -> list[list[Part]]:
-    """Give the parts their shifts, and return them by island. The most varied seeds an island, and the others join."""
-    waiting, islands = _most_varied_first(parts), []
+def draw_near(part: Part, members: Sequence[Part]) -> None:
+    """For a part whose batch has lost its effect on the features, and has only its departures left."""
+    if others := _pool(part, members):
+        part.shifts = carried(part.states, _states(part, others), np.zeros(len(part.columns)))
+
+
+def usual_shift(parts: Sequence[Part]) -> float:
+    """The upper quartile of the squared lengths of the shifts that were proven."""
+    return float(np.quantile([part.proven_shift for part in parts if part.proven_shift is not None] or 0, 0.75))
+
+
+def _island(points: Points, waiting: list[Part]) -> list[Part]:
+    """Take the first from `waiting`, and all that can be matched with it. One that fails may match a later one."""
+    members, usual = [waiting.pop(0)], 0.0
     while waiting:
-        island = Island(points, [waiting.pop(0)])
-        island.grow(waiting)
-        islands.append(island.members)
+        before = len(waiting)
+        for part in list(waiting):
+            if place(points, part, members, usual):
+                members.append(part)
+                waiting.remove(part)
+        if len(waiting) == before:
+            if usual or not usual_shift(members):
+                break
+            usual = USUAL_SHIFTS * usual_shift(members)
+    # The first to join saw only a few others.
+    for part in members[:MAX_POOL] if len(members) > 2 else ():
+        place(points, part, members)
+    return members
+
+
+def align(points: Points, parts: list[Part], keys: ndarray) -> list[list[Part]]:
+    """Give the parts their shifts, and return them by island. The most varied seeds an island, and the others join."""
+    waiting = sorted(parts, key=lambda own: (-len(own.columns), -own.states.diameter * np.sqrt(own.states.sizes.sum())))
+    islands = []
+    while waiting:
+        islands.append(_island(points, waiting))
+        fit(points, islands[-1], keys, points.values[:0])
     return islands
 
 
-def settle(points: Points, parts: list[Part]) -> None:
-    """Give shifts to parts that already lie roughly on each other.
+def settle(points: Points, parts: list[Part], anchors: ndarray, keys: ndarray, target: ndarray) -> None:
+    """Give shifts to parts that were matched before, on other factors. That match put their cells at `target`."""
+    for part in parts:
+        part.aim(points, target, keys)
+    fit(points, parts, keys, anchors)
 
-    Each meets the whole pool from the start. Against a few batches, a type that they lack would be laid on its nearest.
-    """
-    island = Island(points, _most_varied_first(parts), is_near=True)
-    for part in [*island.members[1:MAX_POOL], *island.members]:
-        island.place(part)
+
+def some(rows: ndarray, keys: ndarray, most: int) -> ndarray:
+    return rows[np.argsort(keys[rows], kind="stable")[:most]]
+
+
+def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray) -> None:
+    """From the parts' shifts to the model's. Parts with more columns go first, and are anchors to the others."""
+    most = int(np.clip(FITTED_CELLS // max(len(parts), 1), 100, 2000))
+    for view in sorted({tuple(part.columns) for part in parts}, key=lambda own: (-len(own), own)):
+        free = [part for part in parts if tuple(part.columns) == view]
+        rows = [some(part.rows, keys, most) for part in free]
+        cells, known = [points.values[np.ix_(own, view)] for own in rows], anchors[:, view]
+        known = known[~np.isnan(known).any(1)]
+        if len(free) > 1 or len(known):
+            starts = [part.at(own) for part, own in zip(free, cells, strict=True)]
+            order = np.r_[*(keys[own] for own in rows), np.linspace(0, 1, len(known))]
+            for part, found in zip(free, fit_shifts(cells, starts, known, order), strict=True):
+                part.states, part.shifts, part.shared = found.states, found.shifts, found.shared
+        moved = np.full((sum(map(len, rows)), anchors.shape[1]), np.nan, np.float32)
+        moved[:, view] = np.vstack([own - part.at(own) for part, own in zip(free, cells, strict=True)])
+        anchors = np.vstack([anchors, moved])

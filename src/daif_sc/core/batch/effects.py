@@ -15,29 +15,34 @@ from ..data.design import Design
 from ..data.matrix import design_sums
 from ..data.modality import BatchEffects, Modality, Options
 from ..mixture.evidence import Sample
+from ..mixture.seeding import group_means
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
-from .alignment import align, parts_of, settle
-from .features import calibrate, regression, with_rates, within_states
+from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
+from .features import calibrate, regression, relative_sizes, with_rates, within_states
 from .points import Points, unbiased
 from .quality import failed_batches, relative_noise, with_noise
 from .shifts import StateShifts, apply_all
+from .shrinkage import proven_shares
 from .states import States, distances
 
 
 @dataclass(frozen=True)
 class Findings:
-    """By term, the `island` of batches that it was matched with; and by modality, the terms in which it `failed`.
+    """By term, the `island` of batches that it was matched with, and whether its effect `is_proven` in any modality.
+    By modality, the terms in which it `failed`.
 
-    `usual_shift` is the median squared length of the shifts that were proven. The fit starts from the
-    `decompositions` on which the batches were matched.
+    `usual_shift` is the squared length of a usual shift among those that were proven. The fit starts from the
+    `decompositions` on which the batches were matched, and `aligned` are the cells after that match.
     """
 
     island: ndarray
+    is_proven: ndarray
     failed: dict[str, list[int]]
     usual_shift: float
     decompositions: dict[str, Decomposition | None]
+    aligned: Points | None
 
 
 def _centred_estimate(modality: Modality, options: Options, seed: int) -> Estimate:
@@ -101,12 +106,12 @@ def _remove_covariates(points: Points, design: Design, keys: ndarray) -> None:
 
 def _align_keys(points: Points, design: Design, keys: ndarray) -> tuple[ndarray, float]:
     """Move the points, one key after another. Returns each term's island, and the usual shift."""
-    island, proven = np.zeros(design.size, int), []
+    island, placed = np.zeros(design.size, int), []
     for batch in design.batches:
-        islands = align(points, parts_of(points, batch, np.unique(batch), keys))
+        islands = align(points, parts_of(points, batch, np.unique(batch), keys), keys)
         parts = [part for members in islands for part in members]
         apply_all([part.stored() for part in parts], points, design)
-        proven += [part.proven_shift for part in parts if part.proven_shift is not None]
+        placed += parts
         # The parts of one batch tie their islands together.
         island[batch] = batch
         for members in islands:
@@ -114,7 +119,7 @@ def _align_keys(points: Points, design: Design, keys: ndarray) -> tuple[ndarray,
             island[joined] = island[members[0].term]
         # A batch too small to be matched is compared with the cells that it lies among.
         island[np.setdiff1d(batch, [part.term for part in parts])] = island[parts[0].term] if parts else batch[0]
-    return island, float(np.median(proven)) if proven else 0.0
+    return island, usual_shift(placed)
 
 
 def _states(points: Points, name: str, modality: Modality, island: ndarray, keys: ndarray) -> ndarray:
@@ -127,16 +132,23 @@ def _states(points: Points, name: str, modality: Modality, island: ndarray, keys
 
 
 def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray) -> BatchEffects:
-    design, complete = modality.design, modality
+    design, complete, weight, loadings = modality.design, modality, modality.row_precision, estimate.loadings
+    factors = np.nan_to_num(unbiased(estimate.evidence, loadings))
     if modality.observed is not None:
-        factors = np.nan_to_num(unbiased(estimate.evidence, estimate.loadings))
-        chunks = missing.filled(replace(estimate.matrix, chunks=modality.chunks), factors, estimate.loadings)
+        chunks = missing.filled(replace(estimate.matrix, chunks=modality.chunks), factors, loadings)
         complete = replace(modality, chunks=chunks)
-    rates, shifts = calibrate(complete, *within_states(design, states, modality.row_precision))
+    measure, n_cells, sampling = within_states(design, states, weight)
+    within = (factors - group_means(factors, weight, states)[1][states]) * np.linalg.norm(loadings, axis=0)
+    n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
+    found = measure(complete.chunks)[1] * estimate.matrix.scale
+    share = proven_shares(found, sampling, weight @ within**2 / len(weight), n_features)
+    share[design.covariates] = 1
+    rates, shifts = calibrate(complete, measure, n_cells * (share > 0))
     noise = np.ones(design.size)
     if (squares := estimate.noise_squares()) is not None:
         noise = relative_noise(squares, design, float(np.median(squares[squares > 0])))
-    return BatchEffects(rates, shifts, noise, np.diag(design.gram(modality.row_precision)) > 0)
+    is_known, sizes = np.diag(design.gram(weight)) > 0, relative_sizes(found * share[:, None], loadings)
+    return BatchEffects(rates ** share[:, None], shifts * share[:, None], noise, is_known, sizes)
 
 
 def _match(
@@ -156,36 +168,40 @@ def remove_effects(
     """The modalities with their rates and noise corrected. The effects' shifts are still to be subtracted."""
     effects = {name: BatchEffects.none(own.design.size, own.shape[1]) for name, own in modalities.items()}
     if not design.groups().any() and not len(design.covariates):
-        return modalities, effects, Findings(np.zeros(design.size, int), {}, 0.0, {})
+        return modalities, effects, Findings(np.zeros(design.size, int), np.zeros(design.size, bool), {}, 0.0, {}, None)
     described = {name: own for name, own in modalities.items() if not own.is_tag}
     estimates, points = _match(described, options, design, seed)
     if failed := failed_batches(points, design):
         described |= {name: _without_batches(described[name], terms) for name, terms in failed.items()}
         estimates, points = _match(described, options, design, seed)
     _remove_covariates(points, design, keys)
-    island, usual_shift = _align_keys(points, design, keys)
+    island, usual = _align_keys(points, design, keys)
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
         own = effects[name] = _feature_effects(modality, estimates[name], _states(points, name, modality, island, keys))
         precision = with_noise(described[name].row_precision, modality.design, own.noise)
         described[name] = replace(with_rates(modality, own.rates), row_precision=precision)
     decompositions = {name: own.decomposition for name, own in estimates.items()}
-    return modalities | described, effects, Findings(island, failed, usual_shift, decompositions)
+    is_proven = np.any([own.shifts.any(1) for own in effects.values()], axis=0)
+    return modalities | described, effects, Findings(island, is_proven, failed, usual, decompositions, points)
 
 
 def refine(
-    sample: Sample, loadings: dict[str, ndarray], design: Design, island: ndarray, keys: ndarray
+    sample: Sample, loadings: dict[str, ndarray], design: Design, findings: Findings, keys: ndarray
 ) -> tuple[Sample, tuple[StateShifts, ...]]:
     """The evidence without the effects that differ between states, and those effects."""
-    if not design.groups().any():
+    if findings.aligned is None or not findings.is_proven[design.batches].any():
         return sample, ()
-    points, shifts = Points.of(sample, loadings, is_even=True), []
-    before = points.values.copy()
+    points, shifts, island = Points.of(sample, loadings, is_even=True), [], findings.island
+    before, target = points.values.copy(), points.told_by(findings.aligned)
     for batch in design.batches:
         terms = np.unique(batch)
         for own in (terms[island[terms] == code] for code in np.unique(island[terms])):
-            settle(points, parts := parts_of(points, batch, own, keys) if len(own) > 1 else [])
-            found = [part.stored() for part in parts if part.shifts.any()]
+            parts = parts_of(points, batch, own, keys) if len(own) > 1 else []
+            free = [part for part in parts if findings.is_proven[part.term]]
+            fixed = np.flatnonzero(np.isin(batch, own) & ~findings.is_proven[batch])
+            settle(points, free, points.values[some(fixed, keys, FITTED_CELLS // 3)], keys, target)
+            found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)
             shifts += found
     return points.corrected(sample, before), tuple(shifts)

@@ -65,6 +65,11 @@ def calibrate(
     return rates, measure(with_rates(modality, rates).chunks)[1]
 
 
+def relative_sizes(shifts: ndarray, loadings: ndarray) -> ndarray:
+    """The lengths of whitened shifts, over a typical cell's distance from the mean once its noise is gone."""
+    return np.linalg.norm(shifts, axis=1) / max(np.linalg.norm(loadings), 1)
+
+
 def regression(design: Design, weight: ndarray, n_terms: int) -> ndarray:
     """The map from a design's weighted sums to its coefficients. Of its first `n_terms`, the intercept gets none."""
     ridge = np.where(np.arange(design.size) < n_terms, RIDGE, 1e-6)
@@ -74,10 +79,11 @@ def regression(design: Design, weight: ndarray, n_terms: int) -> ndarray:
     return solve
 
 
-def within_states(design: Design, states: ndarray, precision: ndarray) -> tuple[ShiftMeasure, ndarray]:
+def within_states(design: Design, states: ndarray, precision: ndarray) -> tuple[ShiftMeasure, ndarray, ndarray]:
     """A regression on the design with a mean for each state, so that a batch's mix of types is no effect of it.
 
-    Also returns, by batch, the number of cells that share a state with other batches.
+    Also returns, by term, the number of cells that share a state with other batches, and the variance of its shift
+    under unit noise.
     """
     groups = design.groups()
     pairs = states * (groups.max() + 1) + groups
@@ -92,4 +98,4 @@ def within_states(design: Design, states: ndarray, precision: ndarray) -> tuple[
         sums = design_sums(chunks, full.weighted(weight))
         return sums[: design.size] / np.maximum(sizes, 1e-12)[:, None], solve @ sums
 
-    return measure, sizes
+    return measure, sizes, np.vecdot(solve @ full.gram(weight**2 / np.maximum(precision, 1e-12)), solve)

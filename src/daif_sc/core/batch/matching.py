@@ -13,6 +13,8 @@ import numpy as np
 from numpy import ndarray
 
 from .states import States, distances
+import os
+def A(n): return n in os.environ.get("AB","").split(",")
 
 STEPS = 5
 # Single pairs are tried as starts among this many of the largest types on either side.
@@ -102,11 +104,6 @@ class Judge:
     usual: float
     usual_directions: ndarray
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether there are so many features that unrelated types hardly ever look alike."""
-        return self.chance < 0.05
-
     def best_prefix(self, pairs: ndarray, by_angle: bool) -> Match:
         """The best match among the first one, two, ... of these pairs. Arrays have a row for each of those."""
         weight = np.tri(pairs.shape[1]) * _votes(self.own)[pairs[0]] * _votes(self.pool)[pairs[1]]
@@ -124,34 +121,32 @@ class Judge:
         evidence = directions * np.log((1 - self.chance) / (1 - np.minimum(agreement, MAX_AGREEMENT)))
         evidence = np.maximum(evidence - SEARCH_COST, np.minimum(evidence, 0))
         step = centres[0] - centres[1]
-        shift = np.vecdot(step, step) - DISCOUNT * np.sum((step @ self.usual_directions) ** 2, axis=1) + self.outside
+        shift = np.vecdot(step, step) - DISCOUNT * np.sum((step @ self.usual_directions) ** 2, axis=1) + self.outside * (not A("out"))
         gain = np.sqrt((spread_b + radius / 2) / (spread_a + radius / 2))
-        surprise = np.log((1 + shift / (self.usual + np.minimum(spread_a, spread_b))) / 2) + np.log(gain) ** 2
+        surprise = np.log((1 + shift / (self.usual + np.minimum(spread_a, spread_b))) / 2) + np.log(gain) ** 2 * (not A("pen"))
 
         k = int(np.argmax(evidence - surprise))
-        frame = Frame(centres[0][k], centres[1][k], float(np.clip(gain[k], *GAINS)), by_angle)
+        frame = Frame(centres[0][k], centres[1][k], 1 if A("gain") else float(np.clip(gain[k], *GAINS)), by_angle)
         return Match(float(evidence[k] - surprise[k]), frame, pairs[:, : k + 1], float(shift[k]), float(agreement[k]))
 
 
-def _starts(own: States, pool: States, is_near: bool) -> Iterator[tuple[Frame, bool]]:
+def _starts(own: States, pool: States) -> Iterator[tuple[Frame, bool]]:
     """No shift. Then both sides centred, by cells and by types; and, marked, single pairs laid on each other."""
     yield Frame(0 * own.centres[0], 0 * own.centres[0]), False
-    if is_near:
-        return
     gain = float(np.clip(np.sqrt((pool.diameter + own.radius) / (own.diameter + own.radius)), *GAINS))
-    for weigh in (lambda states: states.sizes), _votes:
+    for weigh in [(lambda states: states.sizes), _votes][A("sizes"):2-A("votes")]:
         centres = [np.average(side.centres, 0, weigh(side)) for side in (own, pool)]
-        yield from ((Frame(centres[0], centres[1], *how), False) for how in ((1, False), (gain, False), (1, True)))
+        yield from ((Frame(centres[0], centres[1], *how), False) for how in ((1, False), (gain, False), (1, True)) if not (A("angle") and how[1]) and not (A("gain") and how[0]!=1))
     for first in own.centres[np.argsort(-own.sizes, kind="stable")[: PAIRINGS[0]]]:
         for second in pool.centres[np.argsort(-pool.sizes, kind="stable")[: PAIRINGS[1]]]:
             yield Frame(first, second), True
 
 
-def best_match(judge: Judge, *, is_near: bool = False) -> Match:
-    """From each start, pair the types and move to the pairs' centre in turn. If `is_near`, little shift is left."""
+def best_match(judge: Judge) -> Match:
+    """From each start, pair the types and move to the pairs' centre in turn."""
     found: list[Match] = []
     seen = set()
-    for frame, is_pairing in _starts(judge.own, judge.pool, is_near):
+    for frame, is_pairing in _starts(judge.own, judge.pool):
         if is_pairing and max(match.score for match in found) > BEYOND_DOUBT:
             break
         for _ in range(STEPS):

@@ -72,6 +72,16 @@ class Points:
         ratio = np.concatenate([other.lengths(name) / self.lengths(name) for name in self.loadings])
         return replace(other, values=self.values * ratio.astype(np.float32))
 
+    def told_by(self, other: Points) -> ndarray:
+        """The values as far as they are linear in `other` points of the same cells, modality by modality."""
+        told = self.values.copy()
+        for name in self.loadings.keys() & other.loadings.keys():
+            x, y = other.values[:, other.slices[name]], told[:, self.slices[name]]
+            rows = ~np.isnan(x[:, 0] + y[:, 0])
+            x = np.column_stack([x[rows], np.ones(rows.sum())])
+            y[rows] = x @ np.linalg.lstsq(x.T @ x, x.T @ y[rows])[0]
+        return told
+
     def columns_of(self, modalities: Sequence[int] | ndarray) -> ndarray:
         slices = list(self.slices.values())
         return np.r_[*(slices[m] for m in modalities)]

@@ -12,7 +12,7 @@ from ..data.design import Design
 from ..data.matrix import design_sums
 from ..data.modality import BatchEffects, FittedModality
 from ..mixture.evidence import Sample
-from .alignment import MIN_CELLS, USUAL_SHIFTS, Island, Part, parts_of
+from .alignment import MIN_CELLS, USUAL_SHIFTS, Part, draw_near, fit, parts_of, place
 from .features import ShiftMeasure
 from .points import Points
 
@@ -34,27 +34,32 @@ class Atlas:
     def _rows(self, columns: ndarray) -> ndarray:
         return np.flatnonzero(~np.isnan(self.points.values[:, columns]).any(1))
 
-    def place(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray, *, is_near: bool) -> list[Part]:
-        """The parts of these batches that can be matched, with their shifts."""
+    def _parts(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> list[tuple[Part, list[Part]]]:
+        """Each part of these batches, with the reference as one part in the same columns."""
         parts, pools = [], {}
         for part in parts_of(points, batch, terms, keys):
             is_covered = len(self._rows(part.columns)) >= max(MIN_CELLS, len(self.keys) / 20)
-            parts += (
-                [part]
-                if is_covered
-                else [Part.of(points, part.term, part.rows, own, keys) for own in points.split(part.columns)]
-            )
-        for part in parts:
-            if (name := part.columns.tobytes()) not in pools:
-                rows = self._rows(part.columns)
-                own = (
-                    [Part.of(self.points, -1, rows, part.columns, self.keys, most=REFERENCE_STATES)]
-                    if len(rows)
-                    else []
-                )
-                pools[name] = Island(points, own, is_near)
-        usual = USUAL_SHIFTS * self.usual_shift
-        return [part for part in parts if any(pools[part.columns.tobytes()].place(part, own) for own in {0, usual})]
+            split = (Part.of(points, part.term, part.rows, own, keys) for own in points.split(part.columns))
+            parts += [part] if is_covered else split
+        for name, columns in {part.columns.tobytes(): part.columns for part in parts}.items():
+            if len(rows := self._rows(columns)):
+                pools[name] = Part.of(self.points, -1, rows, columns, self.keys, most=REFERENCE_STATES)
+        return [(part, [pools[name]]) for part in parts if (name := part.columns.tobytes()) in pools]
+
+    def align(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> list[Part]:
+        """The parts of these batches that can be matched, with their shifts."""
+        usual, pairs = USUAL_SHIFTS * self.usual_shift, self._parts(points, batch, terms, keys)
+        parts = [part for part, pool in pairs if any(place(points, part, pool, own) for own in {0, usual})]
+        fit(points, parts, keys, self.points.values)
+        return parts
+
+    def settle(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> list[Part]:
+        """The parts of batches that have lost their effects on the features, with the shifts that are left."""
+        pairs = self._parts(points, batch, terms, keys)
+        for part, pool in pairs:
+            draw_near(part, pool)
+        fit(points, parts := [part for part, _ in pairs], keys, self.points.values)
+        return parts
 
 
 def means_of(chunks: Chunks, batch: ndarray, weight: ndarray, size: int, fallback: ndarray) -> ndarray:

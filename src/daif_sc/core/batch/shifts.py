@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from ..data.design import Design
 from .points import Points
+from .states import States
 
 
 @dataclass(frozen=True)
@@ -23,16 +24,9 @@ class StateShifts:
     radius: float
     shifts: ndarray
 
-    def shares(self, values: ndarray) -> ndarray:
-        """As (cells, states), judged by the columns that each cell has."""
-        seen = ~np.isnan(values)
-        logits = (2 * np.where(seen, values, 0) @ self.centres.T - seen @ self.centres.T**2) / (self.radius / 2)
-        shares = np.exp(logits - logits.max(1, keepdims=True)) * self.sizes
-        return shares / shares.sum(1, keepdims=True)
-
     def apply(self, points: Points, rows: ndarray) -> None:
         place = np.ix_(rows, self.columns)
-        points.values[place] -= self.shares(points.values[place]) @ self.shifts
+        points.values[place] -= States(self.centres, self.sizes, self.radius).shares(points.values[place]) @ self.shifts
 
 
 def apply_all(shifts: Iterable[StateShifts], points: Points, design: Design) -> None:

@@ -17,20 +17,21 @@ CELLS_PER_STATE = 8
 MAX_TYPES = 30
 # States closer than this share of the typical distance between two cells are one type.
 TYPE_WIDTH = 0.12
+# Shifts vary smoothly over this share of it, so that they tear no continuum.
+SMOOTHNESS = 0.04
 
 
 def distances(first: ndarray, second: ndarray) -> ndarray:
     return np.maximum(np.vecdot(first, first)[:, None] + np.vecdot(second, second) - 2 * first @ second.T, 0)
 
 
-def weighted_median(values: ndarray, weight: ndarray) -> float:
-    order = np.argsort(values)
-    return float(values[order][np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)])
+def weighted_quantile(values: ndarray, weight: ndarray, share: float) -> float:
+    return float(np.quantile(values, share, weights=weight, method="inverted_cdf"))
 
 
-def partition(points: ndarray, weight: ndarray, size: int) -> ndarray:
+def partition(points: ndarray, size: int) -> ndarray:
     """The centres of at most `size` groups: a bisection, then a few steps of k-means."""
-    labels = bisect(points, weight, size)
+    labels = bisect(points, weight := np.ones(len(points)), size)
     for _ in range(3):
         nearest = distances(points, group_means(points, weight, labels)[1]).argmin(1)
         labels = np.unique(nearest, return_inverse=True)[1]
@@ -49,7 +50,7 @@ class States:
     def of(cls, points: ndarray, keys: ndarray, most: int = MAX_STATES) -> States:
         points = points[np.argsort(keys, kind="stable")[: MAX_CELLS * most // MAX_STATES]].astype(float)
         weight = np.ones(len(points))
-        apart = distances(points, partition(points, weight, int(np.clip(len(points) // CELLS_PER_STATE, 1, most))))
+        apart = distances(points, partition(points, int(np.clip(len(points) // CELLS_PER_STATE, 1, most))))
         sizes, centres = group_means(points, weight, np.unique(apart.argmin(1), return_inverse=True)[1])
         return cls(centres, sizes, max(float(apart.min(1).mean()), 1e-9))
 
@@ -59,10 +60,28 @@ class States:
         return cls(np.vstack([part.centres for part in parts]), np.concatenate([part.sizes for part in parts]), radius)
 
     @property
+    def mean(self) -> ndarray:
+        return np.average(self.centres, 0, self.sizes)
+
+    @property
     def diameter(self) -> float:
         """The mean distance between two cells' centres."""
-        centred = self.centres - np.average(self.centres, 0, self.sizes)
+        centred = self.centres - self.mean
         return 2 * float(np.average(np.vecdot(centred, centred), weights=self.sizes))
+
+    def width(self, radius: float | None = None) -> float:
+        return SMOOTHNESS * self.diameter + (radius or self.radius) / 4
+
+    def kernel(self, width: float) -> ndarray:
+        """As (states, states): how alike their shifts are."""
+        return np.exp(-distances(self.centres, self.centres) / (2 * width))
+
+    def shares(self, values: ndarray) -> ndarray:
+        """As (cells, states), judged by the columns that each cell has."""
+        seen = ~np.isnan(values)
+        logits = (2 * np.where(seen, values, 0) @ self.centres.T - seen @ self.centres.T**2) / (self.radius / 2)
+        shares = np.exp(logits - logits.max(1, keepdims=True)) * self.sizes
+        return shares / shares.sum(1, keepdims=True)
 
     def types(self, diameter: float, radius: float) -> States:
         """Neighbouring states joined, without the strays."""

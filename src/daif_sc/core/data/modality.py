@@ -85,17 +85,19 @@ class BatchEffects:
     """By term of the design and by feature: `rates` multiply the values under their `log1p`, then `shifts` go.
 
     `noise` multiplies the noise variance of a batch's cells, and `is_known` marks the terms that had any cells.
+    `sizes` are the effects' lengths relative to the spread of the cells. Formats 1 and 2 have none.
     """
 
     rates: ndarray
     shifts: ndarray
     noise: ndarray
     is_known: ndarray
+    sizes: ndarray | None = None
 
     @classmethod
     def none(cls, n_terms: int, n_features: int) -> BatchEffects:
         shape = n_terms, n_features
-        return cls(np.ones(shape), np.zeros(shape), np.ones(n_terms), np.ones(n_terms, bool))
+        return cls(np.ones(shape), np.zeros(shape), np.ones(n_terms), np.ones(n_terms, bool), np.zeros(n_terms))
 
     def extended(self, n_terms: int, features: ndarray) -> BatchEffects:
         """On some features, and with no effect for further terms."""
