@@ -15,6 +15,7 @@ from .embedding import Placement
 from .fusion.clustering import Fusion
 from .mixture.evidence import Evidence, Sample, column_slices
 from .mixture.posterior import Mixture, posterior
+from .mixture.subsample import KEPT_CELLS
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,19 @@ class Model:
         """The prior of one modality's factors."""
         cluster = self.clusters[name]
         return self.priors[cluster].marginal(columns_by_name(self.ranks(cluster))[name])
+
+    def drawn_cells(self) -> Sample:
+        """Typical cells drawn from the priors. They stand in for the `kept` ones in a model of format 1."""
+        rng, evidence = np.random.default_rng(0), {}
+        for cluster, prior in enumerate(self.priors):
+            counts = rng.multinomial(KEPT_CELLS, prior.weights / prior.weights.sum())
+            components = zip(prior.means, prior.untied().covariances, counts, strict=True)
+            factors = rng.permutation(np.vstack([rng.multivariate_normal(*own) for own in components]))
+            for name, own in columns_by_name(self.ranks(cluster)).items():
+                precision = self.modalities[name].loadings.T @ self.modalities[name].loadings
+                noise = rng.multivariate_normal(np.zeros(len(precision)), precision, KEPT_CELLS)
+                evidence[name] = Evidence.scaled(factors[:, own] @ precision + noise, precision)
+        return Sample(evidence, dict.fromkeys(evidence, np.arange(KEPT_CELLS)), KEPT_CELLS)
 
     def by_cluster(self, sample: Sample) -> Iterator[tuple[Mixture, Evidence]]:
         for cluster, prior in enumerate(self.priors):

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from . import format1
+from .batch.alignment import settle
 from .batch.points import Points
-from .batch.query import Atlas, expected_means, means_of, shift_measure
+from .batch.query import A, Atlas, Matched
 from .batch.shifts import apply_all
 from .data.design import Design
+from .data.matrix import design_sums
 from .data.modality import BatchEffects, Modality
 from .fitted import Model
 from .mixture.evidence import Sample
@@ -19,16 +20,18 @@ from .whitened import Whitened
 
 # Fewer cells than this cannot tell their batch's shift from their own states.
 MIN_NEW_BATCH = 20
-FEW_FEATURES = 300
 
 
 @dataclass(frozen=True)
 class Projection:
-    """The cells' evidence and values, and the terms of the new batches that could not be matched."""
+    """The cells' evidence and values, the terms of the new batches that could not be matched, and by term the largest
+    of the `sizes` of its new effects.
+    """
 
     sample: Sample
     whitened: dict[str, Whitened]
     unmatched: ndarray
+    sizes: ndarray
 
 
 @dataclass
@@ -67,35 +70,24 @@ class _Mapper:
         shares = (batch == terms[:, None]) * weight
         expected = np.zeros((self.design.size, len(loadings)))
         expected[terms] = matrix.design.tdot(shares.T).T @ matrix.offsets / (shares.sum(1, keepdims=True) + 1e-12)
-        means = (means_of(matrix.chunks, batch, weight, self.design.size, expected) - expected)[terms] * matrix.scale
+        size = self.design.size
+        by_batch = Design(batch[:, None], (weight / np.maximum(np.bincount(batch, weight, size), 1e-12)[batch])[:, None], size)
+        means = (design_sums(matrix.chunks, by_batch, expected) - expected)[terms] * matrix.scale
         return dict(zip(terms.tolist(), means - (loadings @ np.linalg.lstsq(loadings, means.T)[0]).T, strict=True))
 
-    def match(self, atlas: Atlas, key: int, terms: ndarray) -> list[int]:
-        """Estimate the effects on the features of these batches of one key. Returns those that could be matched."""
+    def match(self, atlas: Atlas, key: int, terms: ndarray) -> Matched:
+        """Match these batches of one key, and estimate their effects on the features."""
         (sample, whitened), batch = self.read(), self.design.batches[key]
-        points, before = (own.uneven() for own in self.points(sample))
-        matched = before.values
+        points = self.points(sample)[1 if A("before") else 0].on_scale(is_even=False)
         names = [name for name in self.modalities if name in points.slices]
         for name in names:
             points.beyond[name] = self._beyond(name, whitened[name], batch, terms)
             points.note_staining(name, self.modalities[name], self.model.modalities[name].scale)
-        parts, trust = atlas.align(points, batch, terms, self.keys), np.zeros(matched.shape)
-        for part in parts:
-            place = np.ix_(part.rows, part.columns)
-            shares = part.states.shares(points.values[place])
-            matched[place] -= shares @ part.shifts
-            trust[place] = shares @ part.shared[:, None]
-        for name in names if parts else ():
-            modality, own = self.modalities[name], points.slices[name]
-            factors = matched[modality.cells, own] / points.lengths(name)
-            weight = trust[modality.cells, own.start] * modality.row_precision
-            effects, own_batch = self.effects[name], modality.design.batches[key]
-            expected = expected_means(
-                self.model.modalities[name], modality.design, self.features[name], effects, own_batch, factors, weight
-            )
-            shifts = shift_measure(own_batch, weight, expected)(whitened[name].matrix.chunks)[1]
-            self.effects[name] = replace(effects, shifts=effects.shifts + shifts)
-        return [part.term for part in parts]
+        matched = atlas.match(points, batch, terms, self.keys)
+        for name in names:
+            data = self.model.modalities[name], self.modalities[name], self.features[name]
+            self.effects[name] = atlas.effects(name, *data, self.effects[name], key, matched)
+        return matched
 
 
 def project(
@@ -112,32 +104,22 @@ def project(
         for name, own in modalities.items()
     }
     mapper = _Mapper(model, modalities, features, effects, design, keys)
-    if model.kept is None:
-        for name, modality in modalities.items():
-            effects[name] = format1.new_effects(model, name, modality, features[name], effects[name], new, keys)
-        return Projection(*mapper.read(), new[:0])
     if not len(new) and not model.state_shifts:
-        return Projection(*mapper.read(), new)
+        return Projection(*mapper.read(), new, np.zeros(design.size))
 
-    atlas, matched = Atlas.of(model.kept, model.described_loadings, model.usual_shift), []
-    for key, batch in enumerate(design.batches):
-        matched += (
-            mapper.match(replace(atlas, points=atlas.points.uneven()), key, terms)
-            if len(terms := np.intersect1d(batch, new))
-            else []
-        )
+    kept = model.kept or model.drawn_cells()
+    atlas = Atlas(Points.of(kept, model.described_loadings, is_even=True), model.usual_shift)
+    matches = {
+        key: mapper.match(atlas, key, terms)
+        for key, batch in enumerate(design.batches)
+        if len(terms := np.intersect1d(batch, new))
+    }
     sample, whitened = mapper.read()
     points, before = mapper.points(sample)
-    # In a wide modality, what differs between states lies mostly outside the loadings, and so is gone already.
-    is_panel = np.concatenate(
-        [
-            np.full(own.shape[1], len(own) <= FEW_FEATURES and name in modalities)
-            for name, own in points.loadings.items()
-        ]
-    )
-    for batch in design.batches if matched and is_panel.any() else ():
-        parts = atlas.settle(points, batch, np.intersect1d(batch, matched), keys)
-        apply_all(
-            [replace(part.stored(), shifts=part.shifts * is_panel[part.columns]) for part in parts], points, design
-        )
-    return Projection(points.corrected(sample, before.values), whitened, np.setdiff1d(new, matched))
+    sizes = np.max([own.sizes for own in effects.values()], axis=0)
+    for key, matched in matches.items() if not A("nostate") else ():
+        parts = atlas.parts(points, design.batches[key], np.intersect1d(matched.terms, np.flatnonzero(sizes)), keys)
+        settle(points, parts, atlas.points.values, keys, matched.points.on_scale(is_even=True).values)
+        apply_all([part.stored() for part in parts], points, design)
+    unmatched = np.setdiff1d(new, [term for matched in matches.values() for term in matched.terms])
+    return Projection(points.corrected(sample, before.values), whitened, unmatched, sizes)

@@ -66,9 +66,8 @@ class Points:
         precision = np.sum(self.loadings[name] ** 2, axis=0)
         return precision ** (0.25 if self.is_even else 0.5) * np.sqrt(precision / (1 + precision))
 
-    def uneven(self) -> Points:
-        """A copy in units of the noise."""
-        other = replace(self, is_even=False, beyond={}, staining={})
+    def on_scale(self, *, is_even: bool) -> Points:
+        other = replace(self, is_even=is_even, beyond={}, staining={})
         ratio = np.concatenate([other.lengths(name) / self.lengths(name) for name in self.loadings])
         return replace(other, values=self.values * ratio.astype(np.float32))
 
