@@ -82,7 +82,6 @@ class _Mapper:
         names = [name for name in self.modalities if name in points.slices]
         for name in names:
             points.beyond[name] = self._beyond(name, whitened[name], batch, terms)
-            points.note_staining(name, self.modalities[name], self.model.modalities[name].scale)
         matched = atlas.match(points, batch, terms, self.keys)
         for name in names:
             data = self.model.modalities[name], self.modalities[name], self.features[name]

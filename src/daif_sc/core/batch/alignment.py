@@ -10,10 +10,10 @@ from numpy import ndarray
 
 from ...runtime.threads import parallel_map
 from .departures import Shifted, fit_shifts
-from .matching import SMALL_SHIFT, Judge, best_match
+from .matching import Judge
 from .points import Points
 from .shifts import StateShifts
-from .states import MAX_CELLS, States
+from .states import MAX_CELLS, States, distances
 from .transport import carried, closest
 
 # Fewer cells than this cannot tell their batch's shift from their own states.
@@ -22,6 +22,8 @@ MIN_CELLS = 5
 MAX_POOL = 12
 # Modalities are matched together in a batch where this share of the cells has all of them.
 PAIRED_SHARE = 0.8
+# A shift within this share of the distance between cells needs no evidence.
+SMALL_SHIFT = 0.05
 # A shift of up to this many times the usual one needs no proof of its own.
 USUAL_SHIFTS = 1.5
 # The model is fitted to about this many cells, in equal numbers from all batches.
@@ -94,18 +96,12 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0)
         points.chance(part.columns),
         min(points.outside(part.term, other.term, part.columns) for other in others),
         max(usual, SMALL_SHIFT * diameter + own.radius / 2),
-        points.usual_directions(part.columns),
     )
-    if (match := best_match(judge)).score > 0:
-        part.shifts = carried(own, pool, closest(own, pool, match.frame.own_centre - match.frame.pool_centre))
-        part.proven_shift = part.proven_shift if usual else match.shift
+    if (match := judge.best_match()).score > 0:
+        is_matched = np.isin(distances(own.centres, judge.own.centres).argmin(1), match.pairs[0])
+        part.shifts = carried(own, pool, closest(own, pool, match.shift), is_matched)
+        part.proven_shift = part.proven_shift if usual else match.length
     return match.score > 0
-
-
-def draw_near(part: Part, members: Sequence[Part]) -> None:
-    """For a part whose batch has lost its effect on the features, and has only its departures left."""
-    if others := _pool(part, members):
-        part.shifts = carried(part.states, _states(part, others), np.zeros(len(part.columns)))
 
 
 def usual_shift(parts: Sequence[Part]) -> float:

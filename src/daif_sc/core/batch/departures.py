@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from .shrinkage import UNEVENNESS, shrunk
-from .states import States, distances, partition
+from .states import CELLS_PER_STATE, States, distances, partition
 
 JOINT_STATES = 96
 # The states are cut twice, and settle for two rounds each time before they move any cell.
@@ -17,7 +17,6 @@ ROUNDS = 8
 # Where a batch departs from the states, its own shares of them would hold its cells in the wrong ones. They count half
 # at a squared departure of one over this many units of the noise.
 DISTRUST = 8
-CPS = 10
 
 
 @dataclass(eq=False)
@@ -84,7 +83,7 @@ def _measured(tally: _Tally) -> tuple[ndarray, ndarray]:
 def _shifted(tally: _Tally) -> tuple[list[Shifted], float]:
     """The M step. Also returns a cell's mean squared departure, in units of the noise."""
     (found, precision), states, counts = _measured(tally), tally.states, tally.counts[:-1]
-    values, vectors = np.linalg.eigh(states.kernel(states.width()))
+    values, vectors = np.linalg.eigh(states.kernel())
     smooth = vectors[:, values > 1e-3] * np.sqrt(values[values > 1e-3])
     effects = shrunk(found, precision, np.ones((len(smooth), 1)))
     departures = shrunk(found - effects, precision, smooth) * tally.noise
@@ -102,7 +101,7 @@ def fit_shifts(cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: nda
     """
     raw = [own.astype(np.float32) for own in (*cells, anchors)]
     moved = [own - start for own, start in zip(raw, [*starts, 0], strict=True)]
-    size, departure = int(np.clip(len(keys) / CPS, 1, JOINT_STATES)), 0.0
+    size, departure = int(np.clip(len(keys) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
     for _ in range(2):
         sample = np.vstack(moved)[np.argsort(keys, kind="stable")[: 100 * size]]
         centres = partition(sample, size)

@@ -64,7 +64,6 @@ def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], des
         shifts[0] = 0
         inside = np.linalg.lstsq(estimate.loadings, shifts.T)[0].T
         points.values[:, points.slices[name]] += design @ (inside * points.lengths(name))
-        points.note_staining(name, modalities[name], estimate.matrix.scale)
         points.beyond[name] = _beyond(shifts - inside @ estimate.loadings.T, modalities[name])
     return points
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy import ndarray
 
-from ..data.modality import Modality
 from ..mixture.evidence import Evidence, Sample, column_slices
 
 # Of a typical cell's precision: keeps a cell with few features in range, and hardly shrinks a shallow one.
@@ -36,7 +35,6 @@ class Points:
     loadings: dict[str, ndarray]
     is_even: bool = False
     beyond: dict[str, dict[int, ndarray]] = field(default_factory=dict)
-    staining: dict[str, ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, sample: Sample, loadings: dict[str, ndarray], *, is_even: bool = False) -> Points:
@@ -67,7 +65,7 @@ class Points:
         return precision ** (0.25 if self.is_even else 0.5) * np.sqrt(precision / (1 + precision))
 
     def on_scale(self, *, is_even: bool) -> Points:
-        other = replace(self, is_even=is_even, beyond={}, staining={})
+        other = replace(self, is_even=is_even, beyond={})
         ratio = np.concatenate([other.lengths(name) / self.lengths(name) for name in self.loadings])
         return replace(other, values=self.values * ratio.astype(np.float32))
 
@@ -94,17 +92,6 @@ class Points:
     def chance(self, columns: ndarray) -> float:
         """The squared correlation that a search finds between unrelated cell types: more, the fewer the features."""
         return min(0.02 + 4 / sum(len(self.loadings[name]) for name in self.names_of(columns)), 0.8)
-
-    def note_staining(self, name: str, modality: Modality, scale: ndarray) -> None:
-        """For antibody counts, keep the direction in which all rise alike. `scale` whitens the model's features."""
-        if modality.is_logged and not modality.is_relative:
-            direction = np.zeros(self.values.shape[1])
-            direction[self.slices[name]] = np.linalg.lstsq(self.loadings[name], scale)[0] * self.lengths(name)
-            self.staining[name] = direction / (np.linalg.norm(direction) + 1e-12)
-
-    def usual_directions(self, columns: ndarray) -> ndarray:
-        """As (columns, directions): those along which studies differ as a matter of course."""
-        return np.reshape([own[columns] for own in self.staining.values()], (-1, len(columns))).T
 
     def outside(self, first: int, second: int, columns: ndarray) -> float:
         """The distance between two terms beyond the factors of these columns' modalities."""

@@ -69,11 +69,9 @@ class States:
         centred = self.centres - self.mean
         return 2 * float(np.average(np.vecdot(centred, centred), weights=self.sizes))
 
-    def width(self, radius: float | None = None) -> float:
-        return SMOOTHNESS * self.diameter + (radius or self.radius) / 4
-
-    def kernel(self, width: float) -> ndarray:
-        """As (states, states): how alike their shifts are."""
+    def kernel(self, diameter: float = 0) -> ndarray:
+        """As (states, states): how alike their shifts are, among cells of at least this `diameter`."""
+        width = SMOOTHNESS * max(self.diameter, diameter) + self.radius / 4
         return np.exp(-distances(self.centres, self.centres) / (2 * width))
 
     def shares(self, values: ndarray) -> ndarray:

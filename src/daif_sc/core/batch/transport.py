@@ -37,13 +37,16 @@ def closest(states: States, pool: States, matched: ndarray) -> ndarray:
     return min(0 * matched, matched, states.mean - pool.mean, key=gap)
 
 
-def carried(states: States, pool: States, common: ndarray) -> ndarray:
-    """What to subtract from each state to bring it near the pool. That is the `common` shift, if it suffices."""
-    shifts, near = np.tile(common, (len(states.sizes), 1)), states.kernel(max(states.width(), pool.width(states.radius)))
+def carried(states: States, pool: States, common: ndarray, is_matched: ndarray) -> ndarray:
+    """What to subtract from each state to bring it near the pool.
+
+    That is the `common` shift, if it suffices where a state `is_matched`: the others may have no partner.
+    """
+    shifts, near = np.tile(common, (len(states.sizes), 1)), states.kernel(pool.diameter)
     votes = states.sizes / (near @ states.sizes + 3)
     within = distances(states.centres, states.centres) + np.diag(np.full(len(votes), np.inf))
     chance = min(weighted_quantile(within.min(1), votes, 0.3), states.radius)
-    if weighted_quantile(distances(states.centres - shifts, pool.centres).min(1), votes, 0.3) < APART * chance:
+    if weighted_quantile(distances(states.centres - shifts, pool.centres).min(1), votes * is_matched, 0.3) < APART * chance:
         return shifts
     own, theirs = states.sizes / states.sizes.sum(), pool.sizes / pool.sizes.sum()
     for _ in range(ROUNDS):
