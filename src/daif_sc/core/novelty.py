@@ -29,16 +29,20 @@ FALSE_ALARMS = 0.02
 # New cells also differ from the reference's own in that the loadings were not fitted to them.
 MARGIN = 0.1
 # A query with this share of the reference's variance holds cells of many kinds.
-VARIED = 0.5
+VARIED = 0.25
 BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True)
 class Novelty:
-    """By cell. A `score` above 1 is novel. A `misfit` above 1 is an offset from the reference larger than the noise."""
+    """By cell. A `score` above 1 is novel. A `misfit` above 1 is an offset from the reference larger than the noise.
+
+    The query `is_varied` if it holds cells of many kinds.
+    """
 
     score: ndarray
     misfit: ndarray
+    is_varied: bool = False
 
     @property
     def doubt(self) -> ndarray:
@@ -83,15 +87,20 @@ def _mean_of(table: ndarray, nearest: ndarray) -> ndarray:
 
 @dataclass(frozen=True)
 class _Offsets:
-    """Cells' `points`, their `offsets`, the squared length that is `usual` for one there, and their squared `reach`."""
+    """Cells' `points`, their `offsets`, the squared length that is `usual` for one there, and their squared `reach`.
+
+    Scores are in a `unit` halfway between that length and the reference's typical one, since the cells nearest to a new
+    type are often odd themselves.
+    """
 
     points: ndarray
     offsets: ndarray
     usual: ndarray
+    unit: ndarray
     reach: ndarray
 
     def take(self, rows: ndarray | slice) -> _Offsets:
-        return _Offsets(self.points[rows], self.offsets[rows], self.usual[rows], self.reach[rows])
+        return _Offsets(self.points[rows], self.offsets[rows], self.usual[rows], self.unit[rows], self.reach[rows])
 
     def shared(self, pool: ndarray) -> tuple[ndarray, ndarray]:
         """The squared length, beyond noise, of each cell's offset averaged with its neighbours' among the `pool`.
@@ -108,7 +117,7 @@ class _Offsets:
             is_near[np.flatnonzero(place[rows] >= 0), place[rows][place[rows] >= 0]] = False
             sums = is_near.astype(np.float32) @ table
             total, count = sums[:, :-2] + own.offsets, sums[:, -1] + 1
-            return np.array([(np.vecdot(total, total) - sums[:, -2] - own.usual) / count**2 / own.usual, count])
+            return np.array([(np.vecdot(total, total) - sums[:, -2] - own.usual) / count**2 / own.unit, count])
 
         scores, counts = np.hstack(list(parallel_map(average, _blocks(len(self.points)))))
         return scores, counts
@@ -122,7 +131,8 @@ def _offsets(points: ndarray, known: ndarray, *, are_known: bool = False) -> _Of
     squares = np.vecdot(own, own)
     squares += 0.1 * np.median(squares) + 1e-12
     nearest = _nearest(points, known, are_known=are_known)[0]
-    return _Offsets(points, points - _mean_of(expected, nearest), _mean_of(squares, nearest), _mean_of(reach, nearest))
+    offsets, usual = points - _mean_of(expected, nearest), _mean_of(squares, nearest)
+    return _Offsets(points, offsets, usual, np.sqrt(usual * np.median(squares)), _mean_of(reach, nearest))
 
 
 def _bounds(known: ndarray, counts: ndarray) -> ndarray:
@@ -143,16 +153,13 @@ def _bounds(known: ndarray, counts: ndarray) -> ndarray:
     return np.interp(np.log(counts), places, np.maximum(np.minimum.accumulate(bounds), 0) + MARGIN)
 
 
-def _scores(points: ndarray, known: ndarray, keys: ndarray, are_known: bool) -> tuple[ndarray, ndarray]:
-    """Each cell's novelty, and its misfit: the same score in units of the noise, with what all cells share."""
+def _scores(points: ndarray, known: ndarray, keys: ndarray, are_known: bool) -> Novelty:
+    # A new type most likely differs along the directions in which the known ones do.
+    points, known = (own * np.sqrt(known.std(0)) for own in (points, known))
     found, pool = _offsets(points, known, are_known=are_known), np.argsort(keys, kind="stable")[:MAX_POOL]
-    # An offset that cells of many kinds share is technical, as of a shallower run. In cells of one kind it need not be.
-    variety = np.sum((points - found.offsets)[pool].var(0)) / (VARIED * known.var(0).sum() + 1e-12)
-    common = np.median(found.offsets[pool], axis=0)
-    in_nearly_all = np.quantile(found.offsets[pool] @ common, 0.15) / (common @ common + 1e-12)
-    common *= min(variety, 1) * np.clip(1.5 * in_nearly_all, 0, 1)
-    scores, counts = replace(found, offsets=found.offsets - common).shared(pool)
-    return scores / _bounds(known, counts), scores + common @ common / found.usual
+    scores, counts = found.shared(pool)
+    is_varied = (points - found.offsets)[pool].var(0).sum() > VARIED * known.var(0).sum()
+    return Novelty(scores / _bounds(known, counts), scores, bool(is_varied))
 
 
 def _as_precise_as(evidence: Evidence, wanted: ndarray) -> Evidence:
@@ -193,7 +200,7 @@ def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_kn
     """
     model = _without_radius(model)
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
-    misfit = np.zeros_like(scores)
+    misfit, is_varied = np.zeros_like(scores), False
     has, kept_has = _measured(sample, names), _measured(kept, names)
     patterns = has @ 2.0 ** np.arange(len(names))
     for rows in (np.flatnonzero(patterns == code) for code in np.unique(patterns[patterns > 0])):
@@ -209,10 +216,11 @@ def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_kn
             evidence = {
                 name: _as_precise_as(known.evidence[name], own.evidence[name].typical_precision()) for name in present
             }
-            scores[rows], misfit[rows] = _scores(
+            found = _scores(
                 model.joint(own)[0],
                 model.joint(Sample(evidence, {name: known.cells[name] for name in present}, known.n_cells))[0],
                 keys[rows],
                 are_known,
             )
-    return Novelty(scores, misfit)
+            scores[rows], misfit[rows], is_varied = found.score, found.misfit, is_varied or found.is_varied
+    return Novelty(scores, misfit, is_varied)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy import ndarray
 
 from .batch.alignment import settle
-from .batch.points import Points
-from .batch.query import A, Atlas, Matched
+from .batch.points import Points, without
+from .batch.query import Atlas, Matched, batch_means
 from .batch.shifts import apply_all
 from .data.design import Design
 from .data.matrix import design_sums
@@ -53,35 +53,28 @@ class _Mapper:
             evidence[name] = whitened[name].evidence(fitted)
         return Sample(evidence, {name: own.cells for name, own in whitened.items()}, len(self.design)), whitened
 
-    def points(
-        self,
-        sample: Sample,
-    ) -> tuple[Points, Points]:
+    def points(self, sample: Sample) -> tuple[Points, Points]:
         """The points after the shifts of known batches, and their values before."""
         points = Points.of(sample, self.model.described_loadings, is_even=True)
         before = replace(points, values=points.values.copy())
         apply_all(self.model.state_shifts, points, self.design)
         return points, before
 
-    def _beyond(self, name: str, whitened: Whitened, batch: ndarray, terms: ndarray) -> dict[int, ndarray]:
+    def _beyond(self, name: str, whitened: Whitened, key: int, terms: ndarray) -> dict[int, ndarray]:
         """Each batch's mean outside the loadings."""
         matrix, loadings = whitened.matrix, self.model.modalities[name].loadings[whitened.features]
-        batch, weight = batch[whitened.cells], matrix.amplitude**2
-        shares = (batch == terms[:, None]) * weight
-        expected = np.zeros((self.design.size, len(loadings)))
-        expected[terms] = matrix.design.tdot(shares.T).T @ matrix.offsets / (shares.sum(1, keepdims=True) + 1e-12)
-        size = self.design.size
-        by_batch = Design(batch[:, None], (weight / np.maximum(np.bincount(batch, weight, size), 1e-12)[batch])[:, None], size)
-        means = (design_sums(matrix.chunks, by_batch, expected) - expected)[terms] * matrix.scale
-        return dict(zip(terms.tolist(), means - (loadings @ np.linalg.lstsq(loadings, means.T)[0]).T, strict=True))
+        means = batch_means(matrix.design, key, matrix.amplitude**2)
+        expected = (means.sparse().T @ matrix.design.sparse()) @ matrix.offsets
+        found = (design_sums(matrix.chunks, means, expected) - expected)[terms] * matrix.scale
+        return dict(zip(terms.tolist(), found - (loadings @ np.linalg.lstsq(loadings, found.T)[0]).T, strict=True))
 
     def match(self, atlas: Atlas, key: int, terms: ndarray) -> Matched:
         """Match these batches of one key, and estimate their effects on the features."""
         (sample, whitened), batch = self.read(), self.design.batches[key]
-        points = self.points(sample)[1 if A("before") else 0].on_scale(is_even=False)
+        points = self.points(sample)[0].on_scale(is_even=False)
         names = [name for name in self.modalities if name in points.slices]
         for name in names:
-            points.beyond[name] = self._beyond(name, whitened[name], batch, terms)
+            points.beyond[name] = self._beyond(name, whitened[name], key, terms)
         matched = atlas.match(points, batch, terms, self.keys)
         for name in names:
             data = self.model.modalities[name], self.modalities[name], self.features[name]
@@ -116,9 +109,11 @@ def project(
     sample, whitened = mapper.read()
     points, before = mapper.points(sample)
     sizes = np.max([own.sizes for own in effects.values()], axis=0)
-    for key, matched in matches.items() if not A("nostate") else ():
+    for key, matched in matches.items():
         parts = atlas.parts(points, design.batches[key], np.intersect1d(matched.terms, np.flatnonzero(sizes)), keys)
         settle(points, parts, atlas.points.values, keys, matched.points.on_scale(is_even=True).values)
         apply_all([part.stored() for part in parts], points, design)
     unmatched = np.setdiff1d(new, [term for matched in matches.values() for term in matched.terms])
-    return Projection(points.corrected(sample, before.values), whitened, unmatched, sizes)
+    shifts = points.shifts(sample, before.values)
+    whitened = {name: replace(own, state_shifts=shifts.get(name)) for name, own in whitened.items()}
+    return Projection(without(sample, shifts), whitened, unmatched, sizes)

@@ -21,13 +21,15 @@ class Whitened:
     """Values without their batches' effects on the features: `loadings[features] @ u` plus unit noise.
 
     `matrix` is lazy, and has its rows times their amplitude. `cells` places them among all cells. If `has_missing`,
-    its products are NaN for rows with any, so read its blocks instead.
+    its products are NaN for rows with any, so read its blocks instead. The values still hold the `state_shifts`
+    of each row's factors, if there are any.
     """
 
     matrix: Matrix
     features: ndarray
     cells: ndarray
     has_missing: bool
+    state_shifts: ndarray | None = None
 
     @classmethod
     def of(cls, fitted: FittedModality, modality: Modality, features: ndarray, effects: BatchEffects) -> Whitened:

@@ -34,6 +34,12 @@ class Features:
         spread[rows] = factors
         return cls(whitened, spread, loadings, rows)
 
+    @property
+    def _explained(self) -> ndarray:
+        """What the loadings account for: the cells' factors, and their batches' shifts of them."""
+        shifts = self.whitened.state_shifts
+        return self.factors if shifts is None else self.factors + shifts
+
     def values(self, columns: ndarray) -> ndarray:
         """Some of the features that the cells have, with what the factors imply in the place of an unknown value."""
         implied = self.factors[self.rows] @ self.loadings[self.whitened.features[columns]].T
@@ -61,7 +67,7 @@ class Features:
             mean, known = np.split(self._run(np.s_[:], own), 2, axis=1)
         else:
             values = replace(matrix, amplitude=np.sign(matrix.amplitude)).dot(own)[self.rows]
-            mean = values - self.factors[self.rows] @ (self.loadings[self.whitened.features].T @ own)
+            mean = values - self._explained[self.rows] @ (self.loadings[self.whitened.features].T @ own)
             known = np.broadcast_to(np.sum(own**2, axis=0), mean.shape)
         return Offset(mean, np.maximum(np.sum(coefficients.astype(float) ** 2, axis=0) - known, 0))
 
@@ -69,7 +75,7 @@ class Features:
         matrix, chosen = self.whitened.matrix, np.arange(len(self.whitened.features))[columns]
         parts = chosen, matrix.offsets[:, chosen], matrix.scale[chosen], self.loadings[self.whitened.features[chosen]]
         function = partial(_residual_block, *parts, coefficients)
-        return matrix.chunks.run(function, matrix.design, self.factors)[0][self.rows]
+        return matrix.chunks.run(function, matrix.design, self._explained)[0][self.rows]
 
 
 @dataclass(frozen=True)

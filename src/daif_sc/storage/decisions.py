@@ -2,7 +2,27 @@
 
 from __future__ import annotations
 
+import numpy as np
+from numpy import ndarray
+
 from .reference import Reference
+
+
+def effect_sizes(labels: ndarray, sizes: ndarray) -> str:
+    """How large these batches' effects were, the largest first, and which were too small to correct."""
+    order = np.argsort(-sizes, kind="stable")
+    removed = ", ".join(f"{labels[j]} {sizes[j]:.2f}" for j in order if sizes[j] > 0)
+    small = ", ".join(labels[sizes == 0])
+    told = {"effects removed, relative to the cells' spread": removed, "too small to correct": small}
+    return "; ".join(f"{what}: {which}" for what, which in told.items() if which)
+
+
+def _batches(reference: Reference, key: str) -> str:
+    labels, first = reference.terms.batches[key], reference.terms.first(key)
+    by_modality = [own.effects.sizes for own in reference.model.modalities.values()]
+    if not (sizes := [own[first : first + len(labels)] for own in by_modality if own is not None]):
+        return f"removed the effects of {len(labels)} batches in {key!r}"
+    return f"{len(labels)} batches in {key!r}: {effect_sizes(labels, np.max(sizes, axis=0))}"
 
 
 def decisions(reference: Reference) -> list[str]:
@@ -28,11 +48,7 @@ def decisions(reference: Reference) -> list[str]:
                 f"{name}: tags cells and does not describe them, so it has no weight in the joint embedding and joins "
                 "no other modality; name it among the modalities to include it"
             )
-    lines += [
-        f"removed the effects of {len(own)} batches in {key!r}"
-        for key, own in reference.terms.batches.items()
-        if len(own) > 1
-    ]
+    lines += [_batches(reference, key) for key, own in reference.terms.batches.items() if len(own) > 1]
     lines += [f"removed the effect of the covariate {name!r}" for name in reference.terms.covariates]
     for cluster, (prior, history) in enumerate(zip(model.priors, model.histories, strict=True)):
         last = len(history.change)

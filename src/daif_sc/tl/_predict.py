@@ -90,7 +90,7 @@ def predict(
             (evidence_of(query, holder, fitted, key), None) if query is holder else map_query(query, fitted, options)
         )
         placed = None if record is None else place(fitted, found.sample)
-        novelty = find_novelty(query, found.sample, holder, fitted, key)
+        novelty = find_novelty(query, found, options, holder, fitted, key)
         own = trained.reference
         cells = Cells.of(trained, query, own or fitted, found if own is None else read_query(query, own, **options))
         prediction = cells.predict(coverage, 1.0 if placed is None or fitted.model.is_from_format_1 else novelty.doubt)

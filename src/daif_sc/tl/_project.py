@@ -65,9 +65,10 @@ def project(
     fitted = load_reference(require_mudata(reference, "reference"), key)
     check_query(query, fitted, key, copy)
     with visible_log(), running(progress=True):
-        found, record = map_query(query, fitted, {"layer": layer, "batch_key": batch_key})
+        options = {"layer": layer, "batch_key": batch_key}
+        found, record = map_query(query, fitted, options)
         placed = place(fitted, found.sample)
-        novelty = find_novelty(query, found.sample, reference, fitted, key)
+        novelty = find_novelty(query, found, options, reference, fitted, key)
         with writing(query, copy=copy) as target:
             write_projection(target, fitted, placed, record, key)
             write_novelty(target, novelty.score, key)

@@ -22,6 +22,7 @@ from ..io.transaction import check_copy
 from ..runtime.errors import InputError, either
 from ..runtime.log import logger, warn
 from ..runtime.threads import announce
+from ..storage.decisions import effect_sizes
 from ..storage.entry import stored_entry
 from ..storage.reference import Reference
 from ..storage.slots import check_key, training_sample
@@ -37,6 +38,7 @@ class Query:
     sample: Sample
     whitened: dict[str, Whitened]
     overlap: dict[str, float]
+    has_new_batches: bool
 
 
 def _present(query: MuData, model: Model) -> list[str]:
@@ -76,15 +78,15 @@ def _new_batches(model: Model, modalities: dict[str, Modality], labels: list[str
         sizes = np.maximum(sizes, own)
     if len(small := names(labels)[(sizes > 0) & (sizes < MIN_NEW_BATCH)]):
         warn(f"New batches with under {MIN_NEW_BATCH} cells ({examples(small)}) are mapped without batch correction.")
-    if len(new := np.flatnonzero(sizes >= MIN_NEW_BATCH)):
-        logger.info(f"estimating the effects of new batches: {examples(names(labels)[new])}")
-    return new
+    return np.flatnonzero(sizes >= MIN_NEW_BATCH)
 
 
-def read_query(query: MuData, reference: Reference, *, layer: Any = "auto", batch_key: Any = None) -> Query:
+def read_query(
+    query: MuData, reference: Reference, *, layer: Any = "auto", batch_key: Any = None, is_batch: bool = False
+) -> Query:
     model, present = reference.model, _present(query, reference.model)
     layers = per_modality(layer, "layer", query, present, "auto")
-    design, labels = query_design(query, reference.terms, batch_key)
+    design, labels = query_design(query, reference.terms, batch_key, is_batch=is_batch)
     announce("projecting")
     modalities, features, overlap = {}, {}, {}
     for name in present:
@@ -101,13 +103,15 @@ def read_query(query: MuData, reference: Reference, *, layer: Any = "auto", batc
     new = _new_batches(model, modalities, labels)
     keys = cell_keys(query, reference.parameters["rng"]) if len(new) else np.zeros(query.n_obs)
     found = project(model, modalities, features, design, new, keys)
+    if len(matched := np.setdiff1d(new, found.unmatched)):
+        logger.info(f"new batches: {effect_sizes(names(labels)[matched], found.sizes[matched])}")
     if len(found.unmatched):
         warn(
             f"The new batches {examples(names(labels)[found.unmatched])} share no cell state with the reference that "
             "could be matched with confidence, so they are mapped without batch correction. Their labels may be wrong."
         )
     check_sample(found.sample)
-    return Query(found.sample, found.whitened, overlap)
+    return Query(found.sample, found.whitened, overlap, len(new) > 0)
 
 
 def query_options(query: MuData, key: str) -> dict[str, Any]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from mudata import MuData
 
@@ -14,9 +17,13 @@ from ..runtime.log import logger, warn
 from ..runtime.threads import announce
 from ..storage.reference import Reference
 from ..storage.slots import Placed, training_sample
+from .mapping import Query, read_query
+from .rereading import OwnData, quietly
 
 # Fewer cells than this are no evidence about a query as a whole.
 MIN_CELLS = 20
+# If more of a query than this share seems novel, a batch effect is ruled out first.
+SUSPECT = 0.05
 # For cells that are novel, and for others. A run of a third of the depth stays below these.
 BAD_FIT = 1.5, 2
 
@@ -26,8 +33,10 @@ def place(reference: Reference, sample: Sample) -> Placed:
     return Placed(sample.cells, *reference.model.embed(sample), *reference.model.joint(sample))
 
 
-def find_novelty(query: MuData, sample: Sample, holder: MuData, reference: Reference, key: str) -> Novelty:
-    """Of the query's cells. `holder` is the reference's MuData."""
+def find_novelty(
+    query: MuData, data: Query | OwnData, options: dict[str, Any], holder: MuData, reference: Reference, key: str
+) -> Novelty:
+    """Of the query's cells, whose `data` was read with these `options`. `holder` is the reference's MuData."""
     announce("novelty")
     kept, seed = reference.model.kept, reference.parameters["rng"]
     if kept is None and (own := training_sample(holder, reference, key)) is not None:
@@ -35,7 +44,13 @@ def find_novelty(query: MuData, sample: Sample, holder: MuData, reference: Refer
     if kept is None:
         logger.info("novelty is not scored: this reference of format 1 no longer has its cells' evidence")
         return Novelty(*np.full((2, query.n_obs), np.nan, np.float32))
-    found = novelty(reference.model, kept, sample, cell_keys(query, seed), are_known=query is holder)
+    keys = cell_keys(query, seed)
+    found = novelty(reference.model, kept, data.sample, keys, are_known=query is holder)
+    # What cells of one kind share may be their biology.
+    if isinstance(data, Query) and not data.has_new_batches and found.is_varied and np.mean(found.score > 1) > SUSPECT:
+        with quietly():
+            corrected = read_query(query, reference, **options, is_batch=True).sample
+        found = replace(found, score=novelty(reference.model, kept, corrected, keys).score)
     is_novel = found.score > 1
     logger.info(f"{is_novel.sum()} of {query.n_obs} cells are unlike the reference's")
     if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > np.where(is_novel, *BAD_FIT))) > 0.5:

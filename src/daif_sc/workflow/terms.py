@@ -110,8 +110,11 @@ def _query_covariates(query: MuData, terms: Terms) -> dict[int, ndarray]:
     return found
 
 
-def query_design(query: MuData, terms: Terms, batch_key: Any) -> tuple[Design, list[str]]:
-    """A design with the reference's terms and then those of the new batches; and the name of every term."""
+def query_design(query: MuData, terms: Terms, batch_key: Any, *, is_batch: bool = False) -> tuple[Design, list[str]]:
+    """A design with the reference's terms and then those of the new batches; and the name of every term.
+
+    If the query as a whole `is_batch`, that is one more.
+    """
     labels, batches = terms.labels, []
     for key, column in _query_keys(query, terms, column_names("batch_key", batch_key)):
         if column is None:
@@ -128,4 +131,6 @@ def query_design(query: MuData, terms: Terms, batch_key: Any) -> tuple[Design, l
         places[is_new] = len(labels) + np.arange(is_new.sum())
         labels += list(own[is_new])
         batches.append(places[codes])
+    if is_batch:
+        batches, labels = [*batches, np.full(query.n_obs, len(labels))], [*labels, "(the query)"]
     return Design.of(batches, _query_covariates(query, terms), query.n_obs, len(labels)), labels

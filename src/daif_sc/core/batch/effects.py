@@ -21,7 +21,7 @@ from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
 from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
 from .features import calibrate, regression, relative_sizes, with_rates, within_states
-from .points import Points, unbiased
+from .points import Points, unbiased, without
 from .quality import failed_batches, relative_noise, with_noise
 from .shifts import StateShifts, apply_all
 from .shrinkage import proven_shares
@@ -203,4 +203,4 @@ def refine(
             found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)
             shifts += found
-    return points.corrected(sample, before), tuple(shifts)
+    return without(sample, points.shifts(sample, before)), tuple(shifts)

@@ -98,13 +98,22 @@ class Points:
         known = [own for name in self.names_of(columns) if first in (own := self.beyond.get(name, {}))]
         return float(sum(np.sum((own[first] - own.get(second, 0)) ** 2) for own in known))
 
-    def corrected(self, sample: Sample, before: ndarray) -> Sample:
-        """The evidence of the same cells, moved as these points were from the values `before`."""
-        evidence = dict(sample.evidence)
-        for name in evidence.keys() & self.slices.keys():
-            own, cells, b = self.slices[name], sample.cells[name], evidence[name].b.copy()
-            shifts = np.nan_to_num(before[cells, own] - self.values[cells, own]) / self.lengths(name)
-            for rows in evidence[name].groups:
-                b[rows] -= shifts[rows] @ evidence[name].precision(evidence[name].codes[rows[0]])
-            evidence[name] = replace(evidence[name], b=b)
-        return replace(sample, evidence=evidence)
+    def shifts(self, sample: Sample, before: ndarray) -> dict[str, ndarray]:
+        """By modality, what the factors of its rows lost as these points were moved from the values `before`."""
+        moved = np.nan_to_num(before - self.values)
+        return {
+            name: moved[sample.cells[name], own] / self.lengths(name).astype(np.float32)
+            for name, own in self.slices.items()
+            if name in sample.evidence
+        }
+
+
+def without(sample: Sample, shifts: dict[str, ndarray]) -> Sample:
+    """The evidence of the same cells, less these shifts of their factors."""
+    evidence = dict(sample.evidence)
+    for name, own in shifts.items():
+        b = evidence[name].b.copy()
+        for rows in evidence[name].groups:
+            b[rows] -= own[rows] @ evidence[name].precision(evidence[name].codes[rows[0]])
+        evidence[name] = replace(evidence[name], b=b)
+    return replace(sample, evidence=evidence)

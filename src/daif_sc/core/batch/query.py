@@ -7,24 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from ..data.chunks import Chunks
 from ..data.design import Design
 from ..data.matrix import design_sums
 from ..data.modality import BatchEffects, FittedModality, Modality
 from .alignment import MIN_CELLS, USUAL_SHIFTS, Part, fit, parts_of, place
-from .features import calibrate, relative_sizes, with_rates
+from .features import relative_sizes, with_rates
 from .points import Points
 from .shrinkage import proven_shares
-import os
-def A(n): return n in os.environ.get("AB","").split(",")
 
 REFERENCE_STATES = 128
 
 
+def batch_means(design: Design, key: int, weight: ndarray) -> Design:
+    """The design whose sums are the weighted means of one key's batches."""
+    batch = design.batches[key]
+    return Design(batch[:, None], (weight / np.maximum(np.bincount(batch, weight), 1e-12)[batch])[:, None], design.size)
+
+
 @dataclass(frozen=True)
 class Matched:
-    """Cells after their match, as (cells, factors): their `points`, their distance from their state's centre, and the
-    `trust` in that state as one that the reference has too.
+    """Cells after their match, as (cells, factors): their `points`, their offsets `within` their states, and the `trust`
+    that the reference has those states too. `terms` are the batches that found a match.
     """
 
     points: Points
@@ -55,11 +58,10 @@ class Atlas:
     def match(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> Matched:
         """For `points` in units of the noise."""
         known, parts = self.points.on_scale(is_even=False), self.parts(points, batch, terms, keys)
-        pools = {
-            view: [Part.of(known, -1, self._rows(np.array(view)), np.array(view), order, most=REFERENCE_STATES)]
-            for order in [np.arange(len(known.values))]
-            for view in {tuple(part.columns) for part in parts}
-        }
+        pools, order = {}, np.arange(len(known.values))
+        for view in {tuple(part.columns) for part in parts}:
+            columns = np.array(view)
+            pools[view] = [Part.of(known, -1, self._rows(columns), columns, order, most=REFERENCE_STATES)]
         usual = {0, USUAL_SHIFTS * self.usual_shift}
         parts = [part for part in parts if any(place(points, part, pools[tuple(part.columns)], own) for own in usual)]
         fit(points, parts, keys, known.values)
@@ -72,8 +74,14 @@ class Atlas:
         return Matched(replace(points, values=moved), within, trust, [part.term for part in parts])
 
     def effects(
-        self, name: str, fitted: FittedModality, modality: Modality, features: ndarray, known: BatchEffects,
-        key: int, matched: Matched,
+        self,
+        name: str,
+        fitted: FittedModality,
+        modality: Modality,
+        features: ndarray,
+        known: BatchEffects,
+        key: int,
+        matched: Matched,
     ) -> BatchEffects:
         """The `known` effects on one modality's `features`, joined by those of the batches of `key` that are matched.
 
@@ -84,26 +92,16 @@ class Atlas:
         sizes = np.bincount(batch, weight := trust * modality.row_precision, design.size)
         if not sizes.any():
             return known
-        means = Design(batch[:, None], (weight / np.maximum(sizes, 1e-12)[batch])[:, None], design.size)
+        means = batch_means(design, key, weight)
         factors = means.tdot(np.nan_to_num(matched.points.values[modality.cells, own])) / matched.points.lengths(name)
         expected = fitted.reconstruct(factors, features) + (means.sparse().T @ design.sparse()) @ known.shifts
-
-        def measure(chunks: Chunks) -> tuple[ndarray, ndarray]:
-            found = design_sums(chunks, means, expected)
-            return found, (found - expected) * (sizes > 0)[:, None]
-
-        modality = with_rates(modality, known.rates)
-        found = measure(modality.chunks)[1] * fitted.scale[features]
+        shifts = (design_sums(with_rates(modality, known.rates).chunks, means, expected) - expected) * (sizes > 0)[
+            :, None
+        ]
         # What the reference expects has an error too, which grows away from its centre.
         sampling = np.bincount(batch, trust * weight, design.size) / np.maximum(sizes, 1e-12) ** 2
         sampling = sampling * (sizes > 0) + (1 + np.vecdot(factors, factors)) / len(self._rows(np.r_[own]))
         within = np.average(matched.within[modality.cells, own] ** 2, 0, weight)
-        share = proven_shares(found, sampling, within, len(features))[:, None]
-        if A("nogate"): share = 1.0 * (sizes > 0)[:, None]
-        rates, shifts = calibrate(modality, measure, sizes * (share[:, 0] > 0) * (not A("norates")))
-        return replace(
-            known,
-            rates=known.rates * rates**share,
-            shifts=known.shifts + shifts * share,
-            sizes=known.sizes + relative_sizes(found * share, loadings),
-        )
+        shifts *= proven_shares(shifts * fitted.scale[features], sampling, within, len(features))[:, None]
+        sizes = relative_sizes(shifts * fitted.scale[features], loadings)
+        return replace(known, shifts=known.shifts + shifts, sizes=sizes + known.sizes)

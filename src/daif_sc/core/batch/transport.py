@@ -46,7 +46,10 @@ def carried(states: States, pool: States, common: ndarray, is_matched: ndarray) 
     votes = states.sizes / (near @ states.sizes + 3)
     within = distances(states.centres, states.centres) + np.diag(np.full(len(votes), np.inf))
     chance = min(weighted_quantile(within.min(1), votes, 0.3), states.radius)
-    if weighted_quantile(distances(states.centres - shifts, pool.centres).min(1), votes * is_matched, 0.3) < APART * chance:
+    if (
+        weighted_quantile(distances(states.centres - shifts, pool.centres).min(1), votes * is_matched, 0.3)
+        < APART * chance
+    ):
         return shifts
     own, theirs = states.sizes / states.sizes.sum(), pool.sizes / pool.sizes.sum()
     for _ in range(ROUNDS):
