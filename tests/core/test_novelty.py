@@ -73,3 +73,15 @@ def test_a_reference_of_format_1_scores_by_its_own_cells():
     query["adt"].X[:30] = query["adt"].X[:30, ::-1]
     scores = daif.tl.project(query, reference, copy=True).obs["daif_novelty"][query["adt"].obs_names]
     assert scores[:30].median() > 1 > scores[30:].median()
+
+
+@pytest.mark.parametrize("batch_key", [None, "run"])
+def test_a_shallower_run_is_not_novel_and_its_new_type_is(data, batch_key):
+    mdata, reference, rows = data
+    query, rng = part(mdata, rows), np.random.default_rng(0)
+    query["rna"].X = rng.binomial(query["rna"].X.toarray().astype(int), 1 / 3)
+    query["adt"].X = rng.binomial(query["adt"].X.astype(int), 1 / 3)
+    query.obs["run"] = "shallow"
+    daif.tl.project(query, reference, batch_key=batch_key)
+    assert query.obs["daif_is_novel"][~IS_NEW[rows]].mean() < 0.1
+    assert query.obs["daif_is_novel"][IS_NEW[rows]].mean() > 0.8

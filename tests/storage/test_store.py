@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fixtures.answers import SCENARIOS, answers
-from simulate import part
+from simulate import difference, part
 
 import daif_sc as daif
 from daif_sc.storage import schema
@@ -71,8 +71,15 @@ def test_every_format_gives_the_answers_of_its_release(version, rewritten, scena
         daif.tl.fit_predictor(reference, "type", name="later")
         reference = round_trip(reference)
         assert reference.uns["daif"]["format_version"] == FORMAT_VERSION
-    found = answers(reference, queries, scenario)
-    for name, expected in queries.uns["answers"][scenario].items():
+    found, then = answers(reference, queries, scenario), dict(queries.uns["answers"][scenario])
+    # A later release may score novelty better, and match a new batch better.
+    if version < FORMAT_VERSION and "novelty" in then:
+        assert np.sum(found["novelty"] > 1) <= np.sum(then.pop("novelty") > 1)
+    if version < FORMAT_VERSION and scenario == "new batch":
+        assert difference(found["X_daif"], then["X_daif"]) < 0.2
+        np.testing.assert_array_equal(found["multiclass_linear"][:, 0], then["multiclass_linear"][:, 0])
+        return
+    for name, expected in then.items():
         np.testing.assert_allclose(found[name], expected, atol=2e-3, err_msg=name)
 
 

@@ -25,7 +25,7 @@ MAX_POOL = 2000
 CALIBRATION_CELLS = 3000
 FOLDS = 3
 # The share of the reference's own cells that would count as novel, with a margin for new cells' wider spread.
-FALSE_ALARMS = 0.02
+FALSE_ALARMS = 0.01
 # New cells also differ from the reference's own in that the loadings were not fitted to them.
 MARGIN = 0.1
 # A query with this share of the reference's variance holds cells of many kinds.

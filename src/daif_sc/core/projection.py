@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from .batch.alignment import settle
-from .batch.points import Points, without
+from .batch.points import Points, Position, without
 from .batch.query import Atlas, Matched, batch_means
 from .batch.shifts import apply_all
 from .data.design import Design
@@ -60,13 +60,15 @@ class _Mapper:
         apply_all(self.model.state_shifts, points, self.design)
         return points, before
 
-    def _beyond(self, name: str, whitened: Whitened, key: int, terms: ndarray) -> dict[int, ndarray]:
+    def _beyond(self, name: str, whitened: Whitened, key: int, terms: ndarray) -> dict[int, Position]:
         """Each batch's mean outside the loadings."""
         matrix, loadings = whitened.matrix, self.model.modalities[name].loadings[whitened.features]
         means = batch_means(matrix.design, key, matrix.amplitude**2)
         expected = (means.sparse().T @ matrix.design.sparse()) @ matrix.offsets
         found = (design_sums(matrix.chunks, means, expected) - expected)[terms] * matrix.scale
-        return dict(zip(terms.tolist(), found - (loadings @ np.linalg.lstsq(loadings, found.T)[0]).T, strict=True))
+        found -= (loadings @ np.linalg.lstsq(loadings, found.T)[0]).T
+        sizes = np.bincount(matrix.design.batches[key], matrix.amplitude**2, self.design.size)
+        return {int(t): (mean, len(loadings) / sizes[t]) for t, mean in zip(terms, found, strict=True) if sizes[t]}
 
     def match(self, atlas: Atlas, key: int, terms: ndarray) -> Matched:
         """Match these batches of one key, and estimate their effects on the features."""
@@ -108,7 +110,7 @@ def project(
     }
     sample, whitened = mapper.read()
     points, before = mapper.points(sample)
-    sizes = np.max([own.sizes for own in effects.values()], axis=0)
+    sizes = np.max([own.sizes for own in effects.values() if own.sizes is not None], axis=0)
     for key, matched in matches.items():
         parts = atlas.parts(points, design.batches[key], np.intersect1d(matched.terms, np.flatnonzero(sizes)), keys)
         settle(points, parts, atlas.points.values, keys, matched.points.on_scale(is_even=True).values)

@@ -9,11 +9,14 @@ from .reference import Reference
 
 
 def effect_sizes(labels: ndarray, sizes: ndarray) -> str:
-    """How large these batches' effects were, the largest first, and which were too small to correct."""
+    """How large these batches' effects were, the largest first, and which were not corrected."""
     order = np.argsort(-sizes, kind="stable")
     removed = ", ".join(f"{labels[j]} {sizes[j]:.2f}" for j in order if sizes[j] > 0)
-    small = ", ".join(labels[sizes == 0])
-    told = {"effects removed, relative to the cells' spread": removed, "too small to correct": small}
+    told = {
+        "effects removed, relative to the cells' spread": removed,
+        "too small to correct": ", ".join(labels[sizes == 0]),
+        "without a match": ", ".join(labels[np.isnan(sizes)]),
+    }
     return "; ".join(f"{what}: {which}" for what, which in told.items() if which)
 
 

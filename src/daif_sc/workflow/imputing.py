@@ -6,7 +6,7 @@ pair of features, and every integration would pay for it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..heads.residual import affordable_cells
 from ..heads.target import MIN_LABELLED
 from ..io.container import cell_keys
 from ..runtime.log import logger
+from ..storage.reference import Reference
 from .mapping import Query
 from .rereading import OwnData, features_of, measured_cells
 
@@ -50,7 +51,7 @@ def improve(
         cells, names = np.flatnonzero((has == pattern).all(1)), list(compress(partners, pattern))
         if (lesson := _learn(data, target, names)) is None:
             continue
-        read = [features_of(query, data.reference, name, cells, factors[cells, model.columns[name]]) for name in names]
+        read = [_features(query, data.reference, name, cells, factors[cells, model.columns[name]]) for name in names]
         if len(sources := [own for own in read if own is not None]) < len(read):
             continue
         logger.info(f"{target}: added ridges on the features of {', '.join(names)} for {len(cells)} cells")
@@ -61,6 +62,14 @@ def improve(
                 ridges = ridges + source.product(own)
             replaced = lesson.imputer.share * (values[cells, step] - fitted.mean[chosen[step]])
             values[cells, step] += ridges / fitted.scale[chosen[step]] - replaced
+
+
+def _features(
+    data: Query | OwnData, reference: Reference, name: str, cells: ndarray, factors: ndarray
+) -> Features | None:
+    """With their batches' shifts by state left in, so that a stored model imputes the values that it always did."""
+    found = features_of(data, reference, name, cells, factors)
+    return found and replace(found, whitened=replace(found.whitened, state_shifts=None))
 
 
 @dataclass(frozen=True)
@@ -79,9 +88,7 @@ def _learn(data: OwnData, target: str, sources: list[str]) -> _Lesson | None:
     if len(cells := paired[np.argsort(keys[paired])[:size]]) < MIN_LABELLED:
         return None
     latents, columns = Latents.of(model, data.sample).take(cells), factor_columns(model)
-    read = [
-        features_of(data, data.reference, name, cells, latents.mean[:, columns[name]]) for name in (target, *sources)
-    ]
+    read = [_features(data, data.reference, name, cells, latents.mean[:, columns[name]]) for name in (target, *sources)]
     whole = [own for own in read if own is not None and len(own.whitened.features) == len(own.loadings)]
     if len(whole) < len(read):
         return None

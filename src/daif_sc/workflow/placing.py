@@ -24,8 +24,8 @@ from .rereading import OwnData, quietly
 MIN_CELLS = 20
 # If more of a query than this share seems novel, a batch effect is ruled out first.
 SUSPECT = 0.05
-# For cells that are novel, and for others. A run of a third of the depth stays below these.
-BAD_FIT = 1.5, 2
+# A run of a third of the depth stays below this misfit.
+BAD_FIT = 3
 
 
 def place(reference: Reference, sample: Sample) -> Placed:
@@ -50,10 +50,14 @@ def find_novelty(
     if isinstance(data, Query) and not data.has_new_batches and found.is_varied and np.mean(found.score > 1) > SUSPECT:
         with quietly():
             corrected = read_query(query, reference, **options, is_batch=True).sample
-        found = replace(found, score=novelty(reference.model, kept, corrected, keys).score)
-    is_novel = found.score > 1
-    logger.info(f"{is_novel.sum()} of {query.n_obs} cells are unlike the reference's")
-    if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > np.where(is_novel, *BAD_FIT))) > 0.5:
+        before, found = found, replace(found, score=novelty(reference.model, kept, corrected, keys).score)
+        if (explained := np.mean(before.score > 1) - np.mean(found.score > 1)) > SUSPECT:
+            logger.info(
+                f"{explained:.0%} of the cells differ from the reference's only by a batch effect, which "
+                f"{spell('batch_key')} would remove"
+            )
+    logger.info(f"{np.sum(found.score > 1)} of {query.n_obs} cells are unlike the reference's")
+    if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > BAD_FIT)) > 0.5:
         warn(
             f"The query as a whole fits the reference badly: {share:.0%} of its cells lie "
             "further from the reference's than noise explains, so predictions for them are doubtful. They may be "

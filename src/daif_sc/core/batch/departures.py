@@ -100,7 +100,7 @@ def fit_shifts(cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: nda
     `keys` order all of these cells at random.
     """
     raw = [own.astype(np.float32) for own in (*cells, anchors)]
-    moved = [own - start for own, start in zip(raw, [*starts, 0], strict=True)]
+    moved = [*(own - start for own, start in zip(raw, starts, strict=False)), raw[-1]]
     size, departure = int(np.clip(len(keys) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
     for _ in range(2):
         sample = np.vstack(moved)[np.argsort(keys, kind="stable")[: 100 * size]]

@@ -21,7 +21,7 @@ from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
 from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
 from .features import calibrate, regression, relative_sizes, with_rates, within_states
-from .points import Points, unbiased, without
+from .points import Points, Position, unbiased, without
 from .quality import failed_batches, relative_noise, with_noise
 from .shifts import StateShifts, apply_all
 from .shrinkage import proven_shares
@@ -68,17 +68,17 @@ def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], des
     return points
 
 
-def _beyond(residual: ndarray, modality: Modality) -> dict[int, ndarray]:
+def _beyond(residual: ndarray, modality: Modality) -> dict[int, Position]:
     """Each batch's mean of the terms' `residual` effects, once those of the keys before its own are gone."""
     design = modality.design
     gram = design.gram(modality.row_precision)
-    beyond: dict[int, ndarray] = {}
+    beyond: dict[int, Position] = {}
     residual = np.transpose(np.linalg.qr(residual.T, mode="r"))  # The same distances in fewer columns.
     residual[design.covariates] = 0
     for batch in design.batches:
         terms = np.unique(batch[modality.row_precision > 0])
         means = gram[terms] @ residual / gram[terms, terms][:, None]
-        beyond |= dict(zip(terms.tolist(), means, strict=True))
+        beyond |= {int(t): (mean, modality.shape[1] / gram[t, t]) for t, mean in zip(terms, means, strict=True)}
         residual[terms] -= means
     return beyond
 
@@ -130,7 +130,7 @@ def _states(points: Points, name: str, modality: Modality, island: ndarray, keys
     return np.unique(states, return_inverse=True)[1]
 
 
-def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray) -> BatchEffects:
+def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is_alone: ndarray) -> BatchEffects:
     design, complete, weight, loadings = modality.design, modality, modality.row_precision, estimate.loadings
     factors = np.nan_to_num(unbiased(estimate.evidence, loadings))
     if modality.observed is not None:
@@ -147,7 +147,9 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray) ->
     if (squares := estimate.noise_squares()) is not None:
         noise = relative_noise(squares, design, float(np.median(squares[squares > 0])))
     is_known, sizes = np.diag(design.gram(weight)) > 0, relative_sizes(found * share[:, None], loadings)
-    return BatchEffects(rates ** share[:, None], shifts * share[:, None], noise, is_known, sizes)
+    return BatchEffects(
+        rates ** share[:, None], shifts * share[:, None], noise, is_known, np.where(is_alone, np.nan, sizes)
+    )
 
 
 def _match(
@@ -175,9 +177,11 @@ def remove_effects(
         estimates, points = _match(described, options, design, seed)
     _remove_covariates(points, design, keys)
     island, usual = _align_keys(points, design, keys)
+    is_alone = np.isin(np.arange(design.size), design.batches) & (np.bincount(island)[island] == 1)
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
-        own = effects[name] = _feature_effects(modality, estimates[name], _states(points, name, modality, island, keys))
+        states = _states(points, name, modality, island, keys)
+        own = effects[name] = _feature_effects(modality, estimates[name], states, is_alone)
         precision = with_noise(described[name].row_precision, modality.design, own.noise)
         described[name] = replace(with_rates(modality, own.rates), row_precision=precision)
     decompositions = {name: own.decomposition for name, own in estimates.items()}

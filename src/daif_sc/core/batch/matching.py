@@ -87,7 +87,8 @@ class Judge:
         evidence = directions * np.log((1 - self.chance) / (1 - agreement))
 
         shifts = weight @ (sides[0] - sides[1])
-        lengths = np.vecdot(shifts, shifts) + self.outside
+        errors = self.own.radius * weight**2 @ (1 / self.own.sizes[pairs[0]] + 1 / self.pool.sizes[pairs[1]])
+        lengths = np.maximum(np.vecdot(shifts, shifts) - errors, 0) + self.outside
         scores = evidence - np.log((1 + lengths / (self.usual + np.minimum(spread_a, spread_b))) / 2)
         k = int(np.argmax(scores))
         return Match(float(scores[k]), pairs[:, : k + 1], shifts[k], float(lengths[k]))

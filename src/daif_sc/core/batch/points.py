@@ -23,6 +23,10 @@ def unbiased(evidence: Evidence, loadings: ndarray) -> ndarray:
     return factors
 
 
+# A batch's mean in what the factors do not show, and the squared length of its sampling error.
+Position = tuple[ndarray, float]
+
+
 @dataclass(frozen=True)
 class Points:
     """`values` (cells, factors) are NaN where a cell lacks a modality. `loadings` give the modalities and their order.
@@ -34,7 +38,7 @@ class Points:
     values: ndarray
     loadings: dict[str, ndarray]
     is_even: bool = False
-    beyond: dict[str, dict[int, ndarray]] = field(default_factory=dict)
+    beyond: dict[str, dict[int, Position]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, sample: Sample, loadings: dict[str, ndarray], *, is_even: bool = False) -> Points:
@@ -94,9 +98,12 @@ class Points:
         return min(0.02 + 4 / sum(len(self.loadings[name]) for name in self.names_of(columns)), 0.8)
 
     def outside(self, first: int, second: int, columns: ndarray) -> float:
-        """The distance between two terms beyond the factors of these columns' modalities."""
-        known = [own for name in self.names_of(columns) if first in (own := self.beyond.get(name, {}))]
-        return float(sum(np.sum((own[first] - own.get(second, 0)) ** 2) for own in known))
+        """The squared distance of two terms beyond the factors of these columns' modalities, less sampling error."""
+        total = 0.0
+        for own in (self.beyond.get(name, {}) for name in self.names_of(columns)):
+            (a, error_a), (b, error_b) = (own.get(term, (np.zeros(1), 0.0)) for term in (first, second))
+            total += max(np.sum((a - b) ** 2) - error_a - error_b, 0) * (first in own)
+        return total
 
     def shifts(self, sample: Sample, before: ndarray) -> dict[str, ndarray]:
         """By modality, what the factors of its rows lost as these points were moved from the values `before`."""

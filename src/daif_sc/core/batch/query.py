@@ -26,8 +26,8 @@ def batch_means(design: Design, key: int, weight: ndarray) -> Design:
 
 @dataclass(frozen=True)
 class Matched:
-    """Cells after their match, as (cells, factors): their `points`, their offsets `within` their states, and the `trust`
-    that the reference has those states too. `terms` are the batches that found a match.
+    """Cells after their match, as (cells, factors): their `points`, their offsets `within` their states, and the
+    `trust` that the reference has those states too. `terms` are the batches that found a match.
     """
 
     points: Points
@@ -48,7 +48,7 @@ class Atlas:
 
     def parts(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> list[Part]:
         """The parts of these batches, cut so that the reference has cells with all of their columns."""
-        parts = []
+        parts: list[Part] = []
         for part in parts_of(points, batch, terms, keys):
             is_covered = len(self._rows(part.columns)) >= max(MIN_CELLS, len(self.points.values) / 20)
             split = (Part.of(points, part.term, part.rows, own, keys) for own in points.split(part.columns))
@@ -104,4 +104,4 @@ class Atlas:
         within = np.average(matched.within[modality.cells, own] ** 2, 0, weight)
         shifts *= proven_shares(shifts * fitted.scale[features], sampling, within, len(features))[:, None]
         sizes = relative_sizes(shifts * fitted.scale[features], loadings)
-        return replace(known, shifts=known.shifts + shifts, sizes=sizes + known.sizes)
+        return replace(known, shifts=known.shifts + shifts, sizes=sizes if known.sizes is None else known.sizes + sizes)

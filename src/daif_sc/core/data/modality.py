@@ -85,7 +85,8 @@ class BatchEffects:
     """By term of the design and by feature: `rates` multiply the values under their `log1p`, then `shifts` go.
 
     `noise` multiplies the noise variance of a batch's cells, and `is_known` marks the terms that had any cells.
-    `sizes` are the effects' lengths relative to the spread of the cells. Formats 1 and 2 have none.
+    `sizes` are the effects' lengths relative to the spread of the cells, and NaN for a batch that matched no other.
+    Formats 1 and 2 have none.
     """
 
     rates: ndarray
