@@ -59,8 +59,13 @@ def test_a_cell_ranger_folder(data_folder):
         (None, "rna", 0.88),
         ("batch", "rna", 0.88),
         (None, "adt", 0.92),
-        pytest.param(None, "adt", 0.94, marks=pytest.mark.xfail(reason="0.930: four of 400 cells short of the target")),
-        pytest.param("batch", "adt", 0.92, marks=pytest.mark.xfail(reason="0.918: one of 400 cells short")),
+        pytest.param(
+            None,
+            "adt",
+            0.94,
+            marks=pytest.mark.xfail(reason="a limit: antibodies alone are better placed by their own PCA"),
+        ),
+        ("batch", "adt", 0.92),
     ],
 )
 def test_a_mosaic(read, batch_key, alone, least):
@@ -99,7 +104,7 @@ def test_transfer_to_an_rna_only_query(read, round_trip):
         pytest.param(
             "pancreas_human_mouse",
             True,
-            marks=pytest.mark.xfail(reason="0.85: one species' alpha cells meet beta cells"),
+            marks=pytest.mark.xfail(reason="a limit: related types in a batch each are merged"),
         ),
     ],
 )

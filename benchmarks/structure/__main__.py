@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..common.options import add_choices, add_data, make_parser, positive, quiet, require_data
 from ..common.report import print_machine
-from . import ablation, batches, borrowing, clusters, continuum, mapping, novelty
+from . import ablation, batches, borrowing, clusters, continuum, mapping, novelty, scib
 
 PARTS = {
     "clusters": clusters,
@@ -12,6 +12,7 @@ PARTS = {
     "ablation": ablation,
     "borrowing": borrowing,
     "batches": batches,
+    "scib": scib,
     "mapping": mapping,
     "novelty": novelty,
 }

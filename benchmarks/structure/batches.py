@@ -12,7 +12,11 @@ from numpy import ndarray
 from ..common.methods import corrected, embed, harmony
 from ..common.neighbours import accuracy, label_codes, nearest, vote
 from ..common.report import row, table
-from .studies import HARDER, SETS, with_labels
+from . import studies
+from .studies import HARDER, SLIGHT, with_labels
+
+SETS = (*studies.SETS, *(name for name, _ in SLIGHT.values()))
+ENTRY = "{:.3f} / {:.3f} / {:.2f}"
 
 
 def _across(points: ndarray, truth: ndarray, batch: ndarray) -> float:
@@ -46,7 +50,10 @@ def run(args: Namespace) -> None:
         ["set", "daif_sc with `batch_key`", "without", "Harmony"],
     )
     methods = [corrected, lambda own: embed(own, "daif"), harmony] if "peers" in args.methods else [corrected]
-    for name in SETS:
+    for label, source in SLIGHT.items():
+        mdata = with_labels(args.data, *source)
+        row(label, *(ENTRY.format(*scores(mdata, method(mdata))) for method in methods))
+    for name in studies.SETS:
         mdata = with_labels(args.data, name)
         cases = {f"`{name}`": [mdata]} | {
             label: [cut(mdata, np.random.default_rng(seed)) for seed in range(args.seeds)]
@@ -54,4 +61,4 @@ def run(args: Namespace) -> None:
         }
         for label, draws in cases.items():
             means = [np.mean([scores(own, method(own)) for own in draws], axis=0) for method in methods]
-            row(label, *("{:.3f} / {:.3f} / {:.2f}".format(*own) for own in means))
+            row(label, *(ENTRY.format(*own) for own in means))

@@ -16,15 +16,15 @@ from ..common.report import row, table
 from .studies import SETS, part, with_labels
 
 
-def _ours(mdata: MuData, is_query: ndarray) -> tuple[ndarray, ndarray]:
-    """Whether each label is right, and its confidence."""
+def _ours(mdata: MuData, is_query: ndarray) -> tuple[ndarray, ...]:
+    """Whether each label is right, its confidence, and whether the cell is flagged as novel."""
     reference, query = part(mdata, ~is_query), part(mdata, is_query)
     daif.tl.integrate(reference, batch_key="batch" if reference.obs["batch"].nunique() > 1 else None)
     daif.tl.fit_predictor(reference, "cell_type")
     daif.tl.project(query, reference, batch_key="batch")
     daif.tl.predict(query, reference)
     found, truth = (query.obs[column].to_numpy(str) for column in ("daif_prediction", "cell_type"))
-    return found == truth, query.obs["daif_prediction_confidence"].to_numpy()
+    return found == truth, *(query.obs[column].to_numpy() for column in ("daif_prediction_confidence", "daif_is_novel"))
 
 
 def _voted(points: ndarray, truth: ndarray, is_query: ndarray) -> tuple[ndarray, ndarray]:
@@ -33,9 +33,10 @@ def _voted(points: ndarray, truth: ndarray, is_query: ndarray) -> tuple[ndarray,
     return winner == truth[is_query], (ballots == winner[:, None]).mean(1)
 
 
-def _summary(answers: list[tuple[ndarray, ndarray]], known: list[ndarray]) -> str:
+def _summary(answers: list[tuple[ndarray, ...]], known: list[ndarray]) -> str:
     means = np.array([np.array(answer)[:, rows].mean(1) for answer, rows in zip(answers, known, strict=True)])
-    return f"{means[:, 0].mean():.3f} ({np.max(means[:, 1] - means[:, 0]):.2f})"
+    flagged = "".join(f"; {own.mean():.1%} flagged, at most {own.max():.0%}" for own in means.T[2:])
+    return f"{means[:, 0].mean():.3f} ({np.max(means[:, 1] - means[:, 0]):.2f}){flagged}"
 
 
 def run(args: Namespace) -> None:

@@ -13,6 +13,7 @@ from sklearn.neighbors import NearestNeighbors
 import daif_sc as daif
 
 from ..common import peers
+from ..common.data import dense
 from ..common.neighbours import NEIGHBOURS, label_codes
 from ..common.report import row, table
 from .studies import part, with_labels
@@ -34,8 +35,17 @@ def run(args: Namespace) -> None:
     table(
         "Novel types",
         f"A third of the cells are the query, and each of the {TYPES} commonest types in turn is missing from the "
-        "reference. The last column is for a complete reference, and each of those types as a query of its own.",
-        ["set", "AUROC", "AUROC of distance in PCA", "flagged, of the new type", "of the others", "most, if sorted"],
+        "reference. The last columns are for a complete reference: each of those types as a query of its own, and the "
+        "query with a third of its reads.",
+        [
+            "set",
+            "AUROC",
+            "AUROC of distance in PCA",
+            "flagged, of the new type",
+            "of the others",
+            "most, if sorted",
+            "if shallow",
+        ],
     )
     for name in SETS:
         mdata = with_labels(args.data, name)
@@ -48,4 +58,8 @@ def run(args: Namespace) -> None:
             areas = [roc_auc_score(is_new, own) for own in (obs["daif_novelty"], _distance(prepared, known, asked))]
             flags = [obs["daif_is_novel"][is_new], obs["daif_is_novel"][~is_new], alone["daif_is_novel"]]
             scores.append([*areas, *map(np.mean, flags)])
-        row(f"`{name}`", *(f"{value:.3f}" for value in [*np.mean(scores, 0)[:-1], np.max(scores, 0)[-1]]))
+        shallow, rng = part(mdata, asked), np.random.default_rng(0)
+        for adata in shallow.mod.values():
+            adata.X = rng.binomial(dense(adata.X).astype(int), 1 / 3)
+        flagged = daif.tl.project(shallow, complete, copy=True).obs["daif_is_novel"].mean()
+        row(f"`{name}`", *(f"{value:.3f}" for value in [*np.mean(scores, 0)[:-1], np.max(scores, 0)[-1], flagged]))

@@ -12,6 +12,15 @@ from ..common.data import load, take
 from ..common.neighbours import label_codes
 
 SETS = ("adt_13_studies", "pancreas_human_mouse", "mixology_cell_lines")
+# A set, and the column or the number of random batches that stands in for its own.
+SLIGHT = {
+    "`cite_covid_donors`": ("cite_covid_donors", "batch"),
+    "the same by donor": ("cite_covid_donors", "donor"),
+    "`atac_granja_marrow`": ("atac_granja_marrow", "batch"),
+    "`cite_covid_donors`, 40 at random": ("cite_covid_donors", 40),
+    "`teaseq_rna_adt`, 10 at random": ("teaseq_rna_adt", 10),
+    "`pancreas_endocrinogenesis`, 6 at random": ("pancreas_endocrinogenesis", 6),
+}
 MAX_CELLS = 6000
 
 
@@ -19,9 +28,14 @@ def part(mdata: MuData, rows: ndarray) -> MuData:
     return take(mdata, rows, obs=[column for column in ("cell_type", "batch") if column in mdata.obs])
 
 
-def with_labels(folder: Path, name: str) -> MuData:
+def with_labels(folder: Path, name: str, batch: str | int = "batch", most: int = MAX_CELLS) -> MuData:
     mdata = load(folder, name)
-    return part(mdata, np.random.default_rng(0).permutation(np.flatnonzero(mdata.obs["cell_type"].notna()))[:MAX_CELLS])
+    if batch != "batch":
+        is_random = isinstance(batch, int)
+        mdata.obs["batch"] = (
+            np.random.default_rng(0).integers(batch, size=mdata.n_obs) if is_random else mdata.obs[batch]
+        )
+    return part(mdata, np.random.default_rng(0).permutation(np.flatnonzero(mdata.obs["cell_type"].notna()))[:most])
 
 
 def _thinned(mdata: MuData, chances: ndarray, rng: np.random.Generator) -> MuData:

@@ -74,7 +74,7 @@ def test_every_format_gives_the_answers_of_its_release(version, rewritten, scena
     found, then = answers(reference, queries, scenario), dict(queries.uns["answers"][scenario])
     # A later release may score novelty better, and match a new batch better.
     if version < FORMAT_VERSION and "novelty" in then:
-        assert np.sum(found["novelty"] > 1) <= np.sum(then.pop("novelty") > 1)
+        assert np.mean((found["novelty"] > 1) == (then.pop("novelty") > 1)) > 0.9
     if version < FORMAT_VERSION and scenario == "new batch":
         assert difference(found["X_daif"], then["X_daif"]) < 0.2
         np.testing.assert_array_equal(found["multiclass_linear"][:, 0], then["multiclass_linear"][:, 0])

@@ -33,9 +33,7 @@ def test_a_chain_of_batches():
     assert agreement(points, batch, (types >= 6) & (types < 9)) <= 0.65
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(0, marks=pytest.mark.xfail(reason="0.33 of the type's spread stays, not under 0.3")), 1, 2, 3]
-)
+@pytest.mark.parametrize("seed", range(4))
 def test_a_sorted_batch_joins_a_chain(seed):
     types, batch, points = chain(seed)
     centres = np.array([points[(types == 4) & (batch == code)].mean(0) for code in (0, 1, 3)])

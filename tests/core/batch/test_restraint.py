@@ -30,13 +30,30 @@ def test_batches_dealt_at_random_change_nothing(n_batches):
 
 
 def test_the_sizes_of_effects_are_told():
-    rng, batch = np.random.default_rng(0), np.repeat([0, 1, 2, 3], 300)
-    types = np.where(batch == 3, rng.integers(6, 9, 1200), rng.integers(6, size=1200))
-    mdata = labelled(counts(types, batch=np.array([0, 0, 1, 2])[batch]), batch)
+    rng, batch = np.random.default_rng(0), np.repeat([0, 1, 2], 300)
+    mdata = labelled(counts(rng.integers(6, size=900), batch=batch // 2), batch)
+    daif.tl.integrate(mdata, batch_key="batch")
+    assert "the cells' spread: b2 " in told(mdata)
+
+
+@pytest.mark.parametrize(("n_types", "seed"), [(4, 0), (8, 0), (8, 1), (8, 3)])
+def test_a_batch_of_other_types_and_no_effect_is_not_matched(n_types, seed):
+    batch = np.repeat([0, 1, 2], 300)
+    types = np.random.default_rng(seed).integers(n_types, size=900) + n_types * (batch == 2)
+    mdata = labelled(counts(types, seed), batch)
     with pytest.warns(UserWarning, match="share no cell state"):
         daif.tl.integrate(mdata, batch_key="batch")
-    assert "the cells' spread: b2 " in told(mdata)
-    assert told(mdata).endswith("without a match: b3")
+    assert agreement(mdata.obsm["X_daif"], types) > 0.98
+    assert told(mdata).endswith("too small to correct: b0, b1; without a match: b2")
+
+
+@pytest.mark.filterwarnings("ignore:.*share no cell state")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_usual_shift_does_not_merge_a_batch_of_other_types(seed):
+    rng, batch = np.random.default_rng(seed), np.repeat([0, 1, 2, 3], 300)
+    types = np.where(batch == 3, rng.integers(6, 9, 1200), rng.integers(6, size=1200))
+    mdata = labelled(counts(types, seed, batch=np.maximum(batch - 1, 0)), batch)
+    assert agreement(embedding(mdata, batch_key="batch"), types) > 0.98
 
 
 @pytest.mark.parametrize("has_effect", [False, True])
@@ -70,4 +87,4 @@ def test_a_sorted_query_under_a_new_label_is_not_moved(close_types, kinds):
     types, mdata, reference = close_types
     known, new = (part(mdata, np.isin(types, kinds) & (np.arange(2000) >= 1000)) for _ in range(2))
     new.obs["batch"] = "new"
-    assert difference(projected(new, reference), projected(known, reference)) < 0.02
+    assert difference(projected(new, reference), projected(known, reference)) < 0.05

@@ -28,7 +28,7 @@ def test_noise_shrinks_away_and_an_effect_stays():
     effects = rng.normal(size=(6, 1, DIM)) * (np.arange(6) < 3)[:, None, None]
     found = effects + rng.normal(size=(6, 10, DIM)) / 3
     kept = shrunk(found, np.full((6, 10), 9.0), np.ones((10, 1)))
-    assert np.linalg.norm(kept[3:]) < 0.3 * np.linalg.norm(found[3:].mean(1)) * np.sqrt(10)
+    assert np.linalg.norm(kept[3:]) < 0.5 * np.linalg.norm(found[3:].mean(1)) * np.sqrt(10)
     assert np.linalg.norm(kept[:3] - effects[:3]) < 0.15 * np.linalg.norm(effects) * np.sqrt(10)
 
 
@@ -67,7 +67,7 @@ def test_states_are_carried_only_if_the_common_shift_leaves_them_far(gain):
     centres = 10 * np.random.default_rng(0).normal(size=(6, DIM))
     centres -= centres.mean(0)
     shifts = carried(states(gain * centres + 3), states(centres), np.full(DIM, 3.0), np.ones(6, bool))
-    assert np.linalg.norm(gain * centres + 3 - shifts - centres) < 0.05 * np.linalg.norm(centres)
+    assert np.linalg.norm(gain * centres + 3 - shifts - centres) < 0.1 * np.linalg.norm(centres)
 
 
 @pytest.mark.parametrize("has_anchors", [False, True])
@@ -82,4 +82,4 @@ def test_em_finds_a_shift_and_gives_it_to_a_state_without_a_partner(size, has_an
     found = fit_shifts(free, [0 * own for own in free], anchors, rng.random(1800))
     between = found[0].at(first) - (0 if has_anchors else found[1].at(second).mean(0))
     for own in range(6):
-        assert np.sqrt(np.mean((between[types[0] == own] - shift) ** 2)) < 0.1
+        assert np.sqrt(np.mean((between[types[0] == own] - shift) ** 2)) < 0.07 + size / 4

@@ -99,8 +99,11 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0)
     )
     if (match := judge.best_match()).score > 0:
         is_matched = np.isin(distances(own.centres, judge.own.centres).argmin(1), match.pairs[0])
-        part.shifts = carried(own, pool, closest(own, pool, match.shift), is_matched)
-        part.proven_shift = part.proven_shift if usual else match.length
+        common = closest(own, pool, match.shift)
+        if usual:  # Nothing proves that the types are the same, so none is carried further.
+            part.shifts = np.tile(common, (len(own.sizes), 1))
+        else:
+            part.shifts, part.proven_shift = carried(own, pool, common, is_matched), match.length
     return match.score > 0
 
 

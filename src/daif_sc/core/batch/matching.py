@@ -2,7 +2,7 @@
 
 Any one type can be laid on any other, so a match earns nothing from that. What counts is that the matched types
 differ from each other in the same way on both sides, which no batch effect would arrange by chance. A match is believed
-if that evidence outweighs the surprise at the length of its shift.
+if that evidence outweighs the surprise at the length of its shift, and at departures that are larger than the shift.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ STEPS = 5
 PAIRINGS = (6, 16)
 # No one direction proves a match, however well it agrees.
 MAX_AGREEMENT = 0.9
+# What the best of all starts earns among unrelated types.
+SEARCH_COST = 0.6
 # No search among unrelated types earns this, so it ends the search.
 BEYOND_DOUBT = 8
 
@@ -85,11 +87,15 @@ class Judge:
         agreement = np.minimum(covariance**2 / ((spread_a + floor) * (spread_b + floor)), MAX_AGREEMENT)
         directions = np.minimum(covariance**2 / np.maximum(_squares(weight, a @ b.T), 1e-12), range(len(a)))
         evidence = directions * np.log((1 - self.chance) / (1 - agreement))
+        evidence -= np.clip(evidence, 0, SEARCH_COST)
 
         shifts = weight @ (sides[0] - sides[1])
         errors = self.own.radius * weight**2 @ (1 / self.own.sizes[pairs[0]] + 1 / self.pool.sizes[pairs[1]])
         lengths = np.maximum(np.vecdot(shifts, shifts) - errors, 0) + self.outside
-        scores = evidence - np.log((1 + lengths / (self.usual + np.minimum(spread_a, spread_b))) / 2)
+        # A shift is short beside the distances between types that agree.
+        surprise = np.log((1 + lengths / (self.usual + np.minimum(spread_a, spread_b) * (evidence > 0))) / 2)
+        departures = (spread_a + spread_b - 2 * covariance) / (self.usual + lengths)
+        scores = evidence - surprise - np.arange(len(a)) * np.log(np.maximum(departures, 1))
         k = int(np.argmax(scores))
         return Match(float(scores[k]), pairs[:, : k + 1], shifts[k], float(lengths[k]))
 

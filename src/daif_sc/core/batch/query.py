@@ -62,7 +62,7 @@ class Atlas:
         for view in {tuple(part.columns) for part in parts}:
             columns = np.array(view)
             pools[view] = [Part.of(known, -1, self._rows(columns), columns, order, most=REFERENCE_STATES)]
-        usual = {0, USUAL_SHIFTS * self.usual_shift}
+        usual = sorted({0, USUAL_SHIFTS * self.usual_shift})
         parts = [part for part in parts if any(place(points, part, pools[tuple(part.columns)], own) for own in usual)]
         fit(points, parts, keys, known.values)
         moved, (within, trust) = points.values.copy(), np.zeros((2, *points.values.shape), np.float32)

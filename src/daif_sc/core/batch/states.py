@@ -25,10 +25,6 @@ def distances(first: ndarray, second: ndarray) -> ndarray:
     return np.maximum(np.vecdot(first, first)[:, None] + np.vecdot(second, second) - 2 * first @ second.T, 0)
 
 
-def type_width(diameter: float, radius: float) -> float:
-    return TYPE_WIDTH * diameter + radius / 2
-
-
 def weighted_quantile(values: ndarray, weight: ndarray, share: float) -> float:
     return float(np.quantile(values, share, weights=weight, method="inverted_cdf"))
 
@@ -90,7 +86,7 @@ class States:
         if len(self.sizes) < 2:
             return self
         tree = linkage(self.centres, "average")
-        labels = fcluster(tree, np.sqrt(type_width(diameter, radius)), "distance")
+        labels = fcluster(tree, np.sqrt(TYPE_WIDTH * diameter + radius / 2), "distance")
         labels = labels if labels.max() <= MAX_TYPES else fcluster(tree, MAX_TYPES, "maxclust")
         sizes, centres = group_means(self.centres, self.sizes, labels - 1)
         is_kept = sizes >= min(CELLS_PER_STATE / 2, sizes.max())

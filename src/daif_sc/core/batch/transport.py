@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from .states import States, distances, type_width, weighted_quantile
+from .states import States, distances, weighted_quantile
 
 ROUNDS = 8
-# Relative to a state's typical distance from its match: the blur of the plan, and the cost at which mass is dropped.
+# Relative to a matched state's typical distance from the pool: the blur of the plan, and the cost at which mass is dropped.
 BLUR = 0.1
-REACH = 2
+REACH = 1.5
 # The gap to the pool is that of the nearest of the matched states, up to this share.
 NEAREST = 0.3
+# Without any departure, states are less than this many times as far from the others' as from their own batch's.
+APART = 2.5
 
 
 def plan(costs: ndarray, own: ndarray, pool: ndarray) -> ndarray:
@@ -45,12 +47,13 @@ def carried(states: States, pool: States, common: ndarray, is_matched: ndarray) 
     shifts, near = np.tile(common, (len(states.sizes), 1)), states.kernel(pool.diameter)
     votes = states.sizes / (near @ states.sizes + 3)
     gap = weighted_quantile(distances(states.centres - shifts, pool.centres).min(1), votes * is_matched, NEAREST)
-    if gap < type_width(max(states.diameter, pool.diameter), states.radius):
+    within = distances(states.centres, states.centres) + np.diag(np.full(len(votes), np.inf))
+    if gap < APART * min(weighted_quantile(within.min(1), votes, NEAREST), states.radius):
         return shifts
     own, theirs = states.sizes / states.sizes.sum(), pool.sizes / pool.sizes.sum()
     for _ in range(ROUNDS):
         costs = distances(states.centres - shifts, pool.centres)
-        sent = plan(costs / (weighted_quantile(costs.min(1), votes, 0.5) + 1e-12), own, theirs)
+        sent = plan(costs / (weighted_quantile(costs.min(1), votes * is_matched, 0.5) + 1e-12), own, theirs)
         mass = sent.sum(1)
         # States that send far less than their share stay where the others have put them.
         total = near @ (mass + 0.1 * own * mass.sum())
