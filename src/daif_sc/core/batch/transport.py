@@ -8,7 +8,7 @@ from numpy import ndarray
 from .states import States, distances, weighted_quantile
 
 ROUNDS = 8
-# Relative to a matched state's typical distance from the pool: the blur of the plan, and the cost at which mass is dropped.
+# Relative to a matched state's typical gap: the blur of the plan, and the cost at which mass is dropped.
 BLUR = 0.1
 REACH = 1.5
 # The gap to the pool is that of the nearest of the matched states, up to this share.
