@@ -85,3 +85,12 @@ def test_a_shallower_run_is_not_novel_and_its_new_type_is(data, batch_key):
     daif.tl.project(query, reference, batch_key=batch_key)
     assert query.obs["daif_is_novel"][~IS_NEW[rows]].mean() < 0.1
     assert query.obs["daif_is_novel"][IS_NEW[rows]].mean() > 0.8
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_known_types_of_a_new_batch_are_not_novel_in_one_modality(seed):
+    mdata = counts(np.random.default_rng(seed).integers(5, size=900), seed, batch=np.repeat([0, 1, 2], 300))
+    reference = daif.tl.integrate(part(mdata, slice(600)), batch_key="batch", copy=True)
+    assert (
+        daif.tl.project(part(mdata, slice(600, None), ["rna"]), reference, copy=True).obs["daif_is_novel"].mean() < 0.05
+    )

@@ -54,8 +54,8 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         is measured in both cases, except in a small panel.
     batch_key
         An obs column of batch labels, or several, such as donor and chemistry. Their effects are measured between cells
-        that can be matched, and removed as far as they exceed chance; the log gives their sizes. A
-        batch that cannot be matched keeps its effect, with a warning.
+        that can be matched, and removed as far as they exceed chance; the log gives their sizes. A batch that
+        cannot be matched keeps its effect, with a warning.
     covariates
         Numeric obs columns, such as the mitochondrial share, whose linear effects within cell types are removed.
     fusion

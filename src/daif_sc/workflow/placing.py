@@ -24,8 +24,8 @@ from .rereading import OwnData, quietly
 MIN_CELLS = 20
 # If more of a query than this share seems novel, a batch effect is ruled out first.
 SUSPECT = 0.05
-# A run of a third of the depth stays below this misfit.
-BAD_FIT = 3
+# For cells that a batch effect has moved, and for others. A run of a third of the depth stays below these misfits.
+BAD_FIT = 1.5, 3
 
 
 def place(reference: Reference, sample: Sample) -> Placed:
@@ -45,19 +45,19 @@ def find_novelty(
         logger.info("novelty is not scored: this reference of format 1 no longer has its cells' evidence")
         return Novelty(*np.full((2, query.n_obs), np.nan, np.float32))
     keys = cell_keys(query, seed)
-    found = novelty(reference.model, kept, data.sample, keys, are_known=query is holder)
+    before = found = novelty(reference.model, kept, data.sample, keys, are_known=query is holder)
     # What cells of one kind share may be their biology.
     if isinstance(data, Query) and not data.has_new_batches and found.is_varied and np.mean(found.score > 1) > SUSPECT:
         with quietly():
             corrected = read_query(query, reference, **options, is_batch=True).sample
-        before, found = found, replace(found, score=novelty(reference.model, kept, corrected, keys).score)
-        if (explained := np.mean(before.score > 1) - np.mean(found.score > 1)) > SUSPECT:
-            logger.info(
-                f"{explained:.0%} of the cells differ from the reference's only by a batch effect, which "
-                f"{spell('batch_key')} would remove"
-            )
+        found = replace(found, score=novelty(reference.model, kept, corrected, keys).score)
+    if (is_moved := (before.score > 1) & (found.score <= 1)).mean() > SUSPECT:
+        logger.info(
+            f"{is_moved.mean():.0%} of the cells differ from the reference's only by a batch effect, which "
+            f"{spell('batch_key')} would remove"
+        )
     logger.info(f"{np.sum(found.score > 1)} of {query.n_obs} cells are unlike the reference's")
-    if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > BAD_FIT)) > 0.5:
+    if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > np.where(is_moved, *BAD_FIT))) > 0.5:
         warn(
             f"The query as a whole fits the reference badly: {share:.0%} of its cells lie "
             "further from the reference's than noise explains, so predictions for them are doubtful. They may be "

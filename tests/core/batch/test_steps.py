@@ -57,6 +57,12 @@ def test_a_long_shift_is_believed_only_with_shared_types(shared, seed):
         np.testing.assert_allclose(match.shift, shift, atol=1e-6)
 
 
+def test_a_match_finds_the_gain_of_a_shallower_batch():
+    centres = 5 * np.random.default_rng(0).normal(size=(8, DIM))
+    match = Judge(states(0.8 * centres + 3), states(centres), chance=0.02, outside=0, usual=DIM).best_match()
+    assert match.gain == pytest.approx(1 / 0.8, abs=0.04)
+
+
 def test_transport_drops_what_has_no_partner():
     sent = plan(np.array([[0.1, 9], [9, 0.1], [9, 9]]), np.full(3, 1 / 3), np.full(2, 1 / 2))
     assert sent[2].sum() < 0.05 * min(sent[0, 0], sent[1, 1])
@@ -66,7 +72,7 @@ def test_transport_drops_what_has_no_partner():
 def test_states_are_carried_only_if_the_common_shift_leaves_them_far(gain):
     centres = 10 * np.random.default_rng(0).normal(size=(6, DIM))
     centres -= centres.mean(0)
-    shifts = carried(states(gain * centres + 3), states(centres), np.full(DIM, 3.0), np.ones(6, bool))
+    shifts = carried(states(gain * centres + 3), states(centres), np.full((6, DIM), 3.0), np.ones(6, bool))
     assert np.linalg.norm(gain * centres + 3 - shifts - centres) < 0.1 * np.linalg.norm(centres)
 
 

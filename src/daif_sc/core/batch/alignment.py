@@ -84,8 +84,11 @@ def _states(part: Part, pool: list[Part]) -> States:
     return States.pooled([other.moved(part.columns) for other in pool])
 
 
-def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0) -> bool:
-    """Move the part onto the members, if its match is to be believed. A shift of the `usual` length needs no proof."""
+def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0, *, is_new: bool = False) -> bool:
+    """Move the part onto the members, if its match is to be believed. A shift of the `usual` length needs no proof.
+
+    If the batch `is_new`, the loadings were not fitted to it and show its types too close, so it gets a gain too.
+    """
     if not (others := _pool(part, members)):
         return False
     own, pool = part.states, _states(part, others)
@@ -103,7 +106,8 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0)
         if usual:  # Nothing proves that the types are the same, so none is carried further.
             part.shifts = np.tile(common, (len(own.sizes), 1))
         else:
-            part.shifts, part.proven_shift = carried(own, pool, common, is_matched), match.length
+            start = common + is_new * (1 - match.gain) * (own.centres - match.centre)
+            part.shifts, part.proven_shift = carried(own, pool, start, is_matched), match.length
     return match.score > 0
 
 

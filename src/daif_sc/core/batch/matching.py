@@ -29,13 +29,16 @@ BEYOND_DOUBT = 8
 class Match:
     """Pairs of types as (2, pairs), and the `shift` between them. A positive `score` is to be believed.
 
-    `length` is the squared length of the batch's effect, within the factors and outside them.
+    `length` is the squared length of the batch's effect, within the factors and outside them. The `gain` spreads the
+    batch's types around their `centre` as widely as the pool's.
     """
 
     score: float
     pairs: ndarray
     shift: ndarray
     length: float
+    gain: float
+    centre: ndarray
 
 
 def mutual_pairs(costs: ndarray) -> ndarray:
@@ -97,7 +100,8 @@ class Judge:
         departures = (spread_a + spread_b - 2 * covariance) / (self.usual + lengths)
         scores = evidence - surprise - np.arange(len(a)) * np.log(np.maximum(departures, 1))
         k = int(np.argmax(scores))
-        return Match(float(scores[k]), pairs[:, : k + 1], shifts[k], float(lengths[k]))
+        gain = ((spread_b[k] + floor) / (spread_a[k] + floor)) ** (agreement[k] / 2 * (evidence[k] > 0))
+        return Match(float(scores[k]), pairs[:, : k + 1], shifts[k], float(lengths[k]), gain, weight[k] @ sides[0])
 
     def best_match(self) -> Match:
         """Pair the types and move by the pairs' shift in turn: from no shift, that of the means, and single pairs'."""

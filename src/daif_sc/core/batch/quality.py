@@ -37,7 +37,7 @@ def _told(covariance: ndarray, own: slice, n_cells: int) -> tuple[float, float, 
     others, inside = np.delete(np.arange(len(covariance)), own), covariance[own, own]
     explained = np.sum(covariance[own, others] * np.linalg.lstsq(inside, covariance[own, others], 1e-6)[0])
     total, chance = np.trace(covariance[np.ix_(others, others)]), min(len(inside) / (n_cells - 1), 0.9)
-    return (explained / total - chance) / (1 - chance), total, np.trace(inside)
+    return (explained / max(total, 1e-12) - chance) / (1 - chance), total, np.trace(inside)
 
 
 def failed_batches(points: Points, design: Design) -> dict[str, list[int]]:

@@ -63,7 +63,11 @@ class Atlas:
             columns = np.array(view)
             pools[view] = [Part.of(known, -1, self._rows(columns), columns, order, most=REFERENCE_STATES)]
         usual = sorted({0, USUAL_SHIFTS * self.usual_shift})
-        parts = [part for part in parts if any(place(points, part, pools[tuple(part.columns)], own) for own in usual)]
+        parts = [
+            part
+            for part in parts
+            if any(place(points, part, pools[tuple(part.columns)], own, is_new=True) for own in usual)
+        ]
         fit(points, parts, keys, known.values)
         moved, (within, trust) = points.values.copy(), np.zeros((2, *points.values.shape), np.float32)
         for part in parts:

@@ -39,12 +39,12 @@ def closest(states: States, pool: States, matched: ndarray) -> ndarray:
     return min(0 * matched, matched, states.mean - pool.mean, key=gap)
 
 
-def carried(states: States, pool: States, common: ndarray, is_matched: ndarray) -> ndarray:
+def carried(states: States, pool: States, shifts: ndarray, is_matched: ndarray) -> ndarray:
     """What to subtract from each state to bring it near the pool.
 
-    That is the `common` shift, if it suffices where a state `is_matched`: the others may have no partner.
+    That is the match's `shifts`, if they suffice where a state `is_matched`: the others may have no partner.
     """
-    shifts, near = np.tile(common, (len(states.sizes), 1)), states.kernel(pool.diameter)
+    near = states.kernel(pool.diameter)
     votes = states.sizes / (near @ states.sizes + 3)
     gap = weighted_quantile(distances(states.centres - shifts, pool.centres).min(1), votes * is_matched, NEAREST)
     within = distances(states.centres, states.centres) + np.diag(np.full(len(votes), np.inf))
