@@ -88,6 +88,7 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0,
     """Move the part onto the members, if its match is to be believed. A shift of the `usual` length needs no proof.
 
     If the batch `is_new`, the loadings were not fitted to it and show its types too close, so it gets a gain too.
+    Those of a small panel span all of its features, and hide nothing.
     """
     if not (others := _pool(part, members)):
         return False
@@ -106,7 +107,8 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0,
         if usual:  # Nothing proves that the types are the same, so none is carried further.
             part.shifts = np.tile(common, (len(own.sizes), 1))
         else:
-            start = common + is_new * (1 - match.gain) * (own.centres - match.centre)
+            is_wide = any(np.subtract(*points.loadings[name].shape) for name in points.names_of(part.columns))
+            start = common + (is_new and is_wide) * (1 - match.gain) * (own.centres - match.centre)
             part.shifts, part.proven_shift = carried(own, pool, start, is_matched), match.length
     return match.score > 0
 
