@@ -136,3 +136,37 @@ def with_matrices(mdata, **matrices):
 
 def projected(query, reference, **options):
     return daif.tl.project(query, reference, copy=True, **options).obsm["X_daif"]
+
+
+def study(n_donors=12, seed=0, cells=240, visits=1, shares=(0.4, 0.25, 0.15, 0.12, 0.08)):
+    """Counts of five types from donors who differ in size, shares and profiles. Every other one is "treated".
+
+    With two `visits`, each donor is also sampled "before" and "after".
+    """
+    rng, n_types = np.random.default_rng(seed), len(shares)
+    sizes = rng.integers(cells // 2, 3 * cells // 2, n_donors)
+    donor, mixes = np.repeat(np.arange(n_donors), sizes), shares * rng.lognormal(0, 0.15, (n_donors, n_types))
+    types = np.concatenate(
+        [rng.choice(n_types, size, p=mix / mix.sum()) for size, mix in zip(sizes, mixes, strict=True)]
+    )
+
+    def rates(width, scale):
+        by_set = rng.normal(0, 0.7, (n_types, 1, width)) + rng.normal(0, 0.08, (n_types, n_donors, width))
+        log_rate = rng.normal(size=width) + rng.normal(0, 0.15, (n_donors, width)) + by_set
+        return scale * np.exp(log_rate)[types, donor] * rng.lognormal(0, 0.3, (len(donor), 1))
+
+    rna, adt = sp.csr_matrix(rng.poisson(rates(200, 0.3)).astype(np.float32)), rng.poisson(rates(40, 10))
+    mdata = build(rna=rna, adt=adt.astype(np.float32))
+    mdata.obs["type"], mdata.obs["donor"] = pd.Categorical([f"t{t}" for t in types]), [f"d{d:02}" for d in donor]
+    mdata.obs["condition"], mdata.obs["batch"] = np.where(donor % 2, "treated", "control"), (donor // 2 % 2).astype(str)
+    mdata.obs["age"] = rng.uniform(20, 80, n_donors)[donor]
+    if visits == 2:
+        mdata.obs["visit"] = pd.Categorical.from_codes(rng.integers(2, size=len(donor)), ["before", "after"])
+    return mdata
+
+
+def scaled(mdata, name, cells, features, fold):
+    """A fresh MuData in which these cells have `fold` times as much of these features."""
+    x = mdata[name].to_df().to_numpy().copy()
+    x[np.ix_(np.asarray(cells), features)] *= fold
+    return with_matrices(mdata, **{name: x})

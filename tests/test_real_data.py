@@ -130,3 +130,16 @@ def test_one_kind_of_sample_draws_no_finding(read, name):
         query = part(mdata, ((labels == label) & (np.arange(mdata.n_obs) % 2 > 0)).to_numpy())
         daif.tl.project(query, reference)
         assert not len(query.uns["daif"]["projection"]["findings"]["what"]), label
+
+
+def test_severe_disease_shows_and_made_up_conditions_do_not(data_folder):
+    mdata = mudata.read_h5mu(data_folder / "cite_covid_donors.h5mu")
+    design = {"groups": "donor", "by": "cell_type", "covariates": "batch"}
+    table = daif.tl.compare(mdata, "condition", **design).set_index(["cell_type", "what"]).sort_index()
+    assert (table.loc["Mono_Classical", "p_adjusted"][["rna", "adt"]] < 1e-4).all()
+    donors, p_values = mdata.obs["donor"].astype(str), []
+    for seed in range(4):
+        dealt = np.random.default_rng(seed).permutation(donors.unique().tolist())
+        mdata.obs["made_up"] = donors.isin(dealt[:21])
+        p_values += list(daif.tl.compare(mdata, "made_up", **design)["p_value"].dropna())
+    assert np.mean(np.less(p_values, 0.05)) < 0.07

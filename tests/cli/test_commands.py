@@ -258,7 +258,7 @@ def test_columns_that_serve_as_labels_are_text(cohort, here):
 
 
 def test_findings_reach_the_report_and_a_flag_stops_repairs(cohort, here, capsys, monkeypatch):
-    monkeypatch.setattr("daif_sc.cli.report._figures", lambda plots: "")
+    monkeypatch.setattr("daif_sc.cli.report.figures", lambda plots: "")
     (cohort[1]["rna"][N_TRAIN:] * (np.arange(90) >= 30)).to_csv("padded.csv")
     for flags, told in ((), "They count as absent"), (("--no-repair",), "since you passed --no-repair"):
         assert (

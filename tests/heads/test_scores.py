@@ -1,10 +1,11 @@
-"""Factors of pure noise, beside a covariate that matters."""
-
 import numpy as np
+import pandas as pd
 import pytest
+from simulate import gaussian, part
+from sklearn.metrics import r2_score
 
+import daif_sc as daif
 from daif_sc.heads import linear
-from daif_sc.heads.scores import score_table
 from daif_sc.heads.target import Target
 
 FOLDS = np.arange(80) % 5
@@ -17,11 +18,43 @@ def cohorts(count):
         yield factors, age, (age[:, 0] + rng.normal(size=80) > 0).astype(int)
 
 
+def scores(mdata, target, **options):
+    daif.tl.fit_predictor(mdata, target, **options)
+    return mdata.uns["daif"]["predictors"]["prediction"]["scores"].iloc[:, 0]
+
+
 def test_the_table_scores_noise_at_chance():
-    tables = [score_table(x, age, Target("binary", np.arange(80), y, np.arange(2)), FOLDS) for x, age, y in cohorts(6)]
-    accuracy = sum(table["accuracy"] for table in tables) / 6
-    assert accuracy["factors"] < 0.56
-    assert accuracy["both"] == pytest.approx(accuracy["covariates"], abs=0.02) and accuracy["both"] > 0.68
+    tables = []
+    for seed, (_, age, y) in enumerate(cohorts(6)):
+        mdata = gaussian(80, seed, n_types=12, strength=1)
+        mdata.obs["age"], mdata.obs["high"], mdata.obs["time"] = age[:, 0], y, np.argsort(age[::-1, 0]) + 1.0
+        daif.tl.integrate(mdata)
+        survival = scores(mdata, ("time", "high")).add_prefix("survival ")
+        tables.append(pd.concat([scores(mdata, "high", covariates="age"), survival]))
+    means = sum(tables) / 6
+    assert means["factors"] < 0.56 and means["survival factors"] < 0.56 and means["survival guessing"] == 0.5
+    assert means["both"] == pytest.approx(means["covariates"], abs=0.02) and means["both"] > 0.68
+
+
+@pytest.mark.parametrize("head", ["linear", "mlp"])
+def test_every_predictor_says_how_it_does_on_new_cells(head, caplog, round_trip):
+    mdata = gaussian(1200, strength=0.12)
+    mdata.obs["rare"] = mdata.obs["y"] > mdata.obs["y"].quantile(0.85)
+    reference, query = part(mdata, slice(400)), part(mdata, slice(400, None))
+    daif.tl.integrate(reference)
+    numbers = scores(reference, "y", head=head)
+    daif.tl.predict(query, reference)
+    assert numbers["factors"] == pytest.approx(r2_score(query.obs["y"], query.obs["daif_prediction"]), abs=0.1)
+    assert list(numbers.index) == ["factors", "guessing"] and -0.03 < numbers["guessing"] < 0.001
+
+    labels = scores(reference, "rare", head=head)
+    daif.tl.predict(query, round_trip(reference))
+    is_right = query.obs["daif_prediction"] == query.obs["rare"]
+    assert labels["factors"] == pytest.approx(is_right.mean(), abs=0.04)
+    assert labels["guessing"] == pytest.approx(1 - reference.obs["rare"].mean(), abs=0.005)
+    recalls = labels[["recall of False", "recall of True"]]
+    np.testing.assert_allclose(recalls, is_right.groupby(query.obs["rare"]).mean(), atol=0.15)
+    assert f"guessing {labels['guessing']:.3f}; lowest: recall of True" in caplog.text
 
 
 def test_the_covariates_alone_are_the_likeliest_model():

@@ -18,7 +18,7 @@ from daif_sc.pl._text import labels
 
 pytestmark = pytest.mark.usefixtures("layouts")
 
-PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__} | {
+PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__ if name != "comparison"} | {
     "umap": partial(daif.pl.umap, color="y"),
     "loadings": partial(daif.pl.loadings, modality="a"),
     "associations": partial(daif.pl.associations, columns=["type", "y", ("time", "event")]),
@@ -38,7 +38,8 @@ every_plot = pytest.mark.parametrize("plot", PLOTS.values(), ids=PLOTS)
 def test_common_arguments_are_keywords_and_all_are_documented(name):
     function = getattr(daif.pl, name)
     parameters = inspect.signature(function).parameters
-    assert all(parameters[p].kind is inspect.Parameter.KEYWORD_ONLY for p in ("key", "ax", "show", "return_fig"))
+    common = ["key"] * ("table" not in parameters) + ["ax", "show", "return_fig"]
+    assert all(parameters[p].kind is inspect.Parameter.KEYWORD_ONLY for p in common)
     assert set(parameters) <= {line.strip(" *") for line in function.__doc__.splitlines()}
 
 

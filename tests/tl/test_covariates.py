@@ -111,7 +111,7 @@ def test_an_estimator_uses_them_and_leaves_the_factors_alone(pair):
     daif.tl.fit_predictor(pair[0], "level", covariates=BOTH)
     expected = daif.tl.predict(pair[1], pair[0], copy=True).obs["daif_prediction"]
     np.testing.assert_allclose(model.predict(pair[1]), expected, atol=1e-4)
-    assert list(model.cv_scores_.index) == ["covariates", "factors", "both"]
+    assert list(model.cv_scores_.index) == ["covariates", "factors", "both", "guessing"]
 
 
 @pytest.mark.parametrize("column", ["stage", "mutated"])

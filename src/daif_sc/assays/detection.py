@@ -13,7 +13,10 @@ from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
 from .survey import MAX_PANEL, Survey, is_constant
 
+# Sums over cells differ in depth whatever their assay, and peaks are no longer open or closed.
+SUMS = "Summed Counts"
 FEATURE_TYPES = {
+    SUMS.lower(): "rna",
     "gene expression": "rna",
     "peaks": "atac",
     "antibody capture": "adt",

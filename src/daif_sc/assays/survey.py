@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from ..core.data.block import Block, DamagedMatrix, map_values, split_missing
+from ..core.data.block import Block, map_values, naming_damage, split_missing
 from ..core.data.chunks import Chunks
 from ..core.data.design import Design
 from ..runtime.errors import InputError
@@ -78,7 +78,7 @@ def _screened(width: int) -> ndarray:
     return np.linspace(0, width - 1, min(width, SCREENED_FEATURES)).astype(int)
 
 
-def _survey(n_batches: int, block: Block, batch: ndarray) -> tuple[ndarray, ndarray]:
+def survey_block(n_batches: int, block: Block, batch: ndarray) -> tuple[ndarray, ndarray]:
     values, missing = split_missing(block)
     with np.errstate(invalid="ignore"):
         rows, columns = values.totals()
@@ -101,11 +101,14 @@ def _survey(n_batches: int, block: Block, batch: ndarray) -> tuple[ndarray, ndar
 def survey(name: str, chunks: Chunks, batch: ndarray | None = None, *, allow_infinite: bool = False) -> Survey:
     """`batch` holds a code for each row."""
     batch = np.zeros(chunks.n_rows, int) if batch is None else batch
-    try:
-        rows, totals = chunks.run(partial(_survey, n_batches := batch.max() + 1), batch)
-    except DamagedMatrix as error:
-        raise error.of(name) from None
-    width = int(totals[0]) // len(chunks.parts)
+    with naming_damage(name):
+        rows, totals = chunks.run(partial(survey_block, n_batches := batch.max() + 1), batch)
+    return gathered(name, rows, totals, len(chunks.parts), n_batches, allow_infinite)
+
+
+def gathered(name: str, rows: ndarray, totals: ndarray, n_blocks: int, n_batches: int, allow_infinite: bool) -> Survey:
+    """From what `survey_block` gives, stacked and summed over the blocks."""
+    width = int(totals[0]) // n_blocks
     kinds, columns, by_batch = np.split(totals[1:], [6, 6 + 5 * width])
     if (infinite := int(kinds[5])) and not allow_infinite:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The three commands. Each checks its paths, reads, computes, and only then writes."""
+"""The commands. Each checks its paths, reads, computes, and only then writes."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from mudata import MuData
 
 from .. import datasets, tl
@@ -31,6 +32,7 @@ from . import report
 from .console import say
 from .export import embedding_table, prediction_table, write_table
 from .output import Writer, check_outputs, check_suffix, write_all, write_h5mu
+from .page import render
 
 TABLES = (".csv", ".tsv")
 
@@ -188,6 +190,28 @@ def predict(args: Namespace) -> None:
         _write(args, query, output, partial(report.write_prediction, query, reference, args.key, names, files))
 
 
+def compare(args: Namespace) -> None:
+    inputs = _check_paths(args, TABLES)
+    column, groups, by = map(column_name, (args.column, args.groups, args.by))
+    covariates = [column_name(name) for name in args.covariates]
+    with _open(args, inputs, [column, *covariates], [by]) as mdata:
+        reading = {"modalities": args.modalities, "layer": spread("--layer", args.layer, mdata.mod) or None}
+        table = tl.compare(mdata, column, groups, by, covariates=covariates, min_cells=args.min_cells, **reading)
+        writers: dict[Path, Writer] = {
+            args.output: partial(write_table, table.set_index(by), plain=args.plain_names, first=by)
+        }
+        if args.report:
+            labels = pd.Categorical(obs_column(mdata, column, "column")).remove_unused_categories().categories
+            design = {"column": column, "donors": groups, "cell types": by, "adjusted for": covariates or "nothing"}
+            design |= (
+                {"effects are of": f"{labels[1]} over {labels[0]}"}
+                if len(labels) == 2 and labels.dtype.kind not in "iuf"
+                else {}
+            )
+            writers[args.report] = partial(report.write_comparison, mdata, table, design, [own.path for own in inputs])
+        write_all(writers)
+
+
 def _simulated() -> AbstractContextManager[MuData]:
     say("The data is simulated: RNA, ATAC and antibody counts, shaped like a TEA-seq experiment.", sys.stdout)
     return nullcontext(datasets.teaseq_like())
@@ -212,8 +236,8 @@ def demo(args: Namespace) -> None:
         draw_dendrogram, draw_umap = report.overview(mdata, "daif")
         write_all(
             {
-                dendrogram: lambda path: path.write_bytes(report.render(draw_dendrogram)),
-                umap: lambda path: path.write_bytes(report.render(draw_umap)),
+                dendrogram: lambda path: path.write_bytes(render(draw_dendrogram)),
+                umap: lambda path: path.write_bytes(render(draw_umap)),
                 result: _h5mu(mdata),
             }
         )

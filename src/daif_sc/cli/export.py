@@ -33,8 +33,11 @@ def prediction_table(mdata: MuData, key: str, predictors: Sequence[str]) -> pd.D
     return pd.concat([*parts, mdata.obs[[f"{key}_novelty", f"{key}_is_novel"]]], axis=1)
 
 
-def write_table(table: pd.DataFrame, path: Path, *, plain: bool) -> None:
-    """Only text is guarded, so negative numbers stay numbers. The suffix chooses the separator."""
+def write_table(table: pd.DataFrame, path: Path, *, plain: bool, first: str = "sample") -> None:
+    """Only text is guarded, so negative numbers stay numbers. The suffix chooses the separator.
+
+    `first` is the heading of the index.
+    """
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
     changed: dict[str, None] = {}
 
@@ -44,7 +47,7 @@ def write_table(table: pd.DataFrame, path: Path, *, plain: bool) -> None:
         # Any separator is quoted, since a spreadsheet may split at another than ours.
         return '"' + name.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', name) else name
 
-    header = [field(str(name)) for name in ("sample", *table.columns)]
+    header = [field(str(name)) for name in (first, *table.columns)]
     columns = [np.asarray(table.index, object), *(np.asarray(column) for _, column in table.items())]
     texts = {
         j: [field(value) if isinstance(value, str) else str(value) for value in column]

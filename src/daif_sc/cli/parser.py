@@ -107,18 +107,37 @@ def _add_tables(parser: ArgumentParser) -> None:
     group.add_argument("--encoding", type=_encoding, help="of tables that are not Unicode, such as cp1252")
 
 
-def _add_shared(parser: ArgumentParser, output: str) -> None:
+def _add_files(parser: ArgumentParser, output: str) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=output)
-    add("--embedding", type=Path, metavar="TABLE", help="also write the joint embedding, as .csv or .tsv")
-    add("--report", type=Path, metavar="HTML", help="also write one page of plots and decisions")
+    add("--report", type=Path, metavar="HTML", help="also write one page of plots and tables")
     add("--plain-names", action="store_true", help="write names to tables unchanged, not guarded for spreadsheets")
     add("--overwrite-input", action="store_true", help="allow an output to replace an input")
     add("--backed", action="store_true", help="read the matrices of an .h5mu input from disk in pieces")
+    _by_modality(parser, "--layer", lambda text: None if text == "X" else text, "LAYER", "a layer to read, or X")
+
+
+def _add_shared(parser: ArgumentParser, output: str) -> None:
+    _add_files(parser, output)
+    add = parser.add_argument
+    add("--embedding", type=Path, metavar="TABLE", help="also write the joint embedding, as .csv or .tsv")
     add("--no-repair", dest="repair", action="store_false", help="warn of what looks wrong, and change nothing")
     add("--key", default="daif", help="the name of the model and its slots (default: daif)")
     add("--batch-key", action="append", metavar="COLUMN", help="a metadata column of batch labels; may be repeated")
-    _by_modality(parser, "--layer", lambda text: None if text == "X" else text, "LAYER", "a layer to read, or X")
+
+
+def _add_comparison(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help=_INPUTS)
+    add("--column", required=True, help="the metadata column to test, such as the condition")
+    add("--groups", required=True, metavar="COLUMN", help="the metadata column of the donors")
+    add("--by", required=True, metavar="COLUMN", help="the metadata column of the cell types")
+    add("--covariates", type=_names, action="extend", default=[], metavar="A,B", help="columns to adjust for")
+    add("--modalities", type=_names, metavar="A,B", help="those to test (default: all)")
+    add("--min-cells", type=_whole, default=10, metavar="N", help="of a type in a sample, for its state (default: 10)")
+    _add_files(parser, "the .csv or .tsv of the tests")
+    _add_tables(parser)
+    parser.set_defaults(embedding=None, batch_key=None)
 
 
 def _add_model(parser: ArgumentParser) -> None:
@@ -187,6 +206,9 @@ def _parser() -> ArgumentParser:
     add("--times", type=_times, action="extend", metavar="T,T", help="give the chance of surviving to these times")
     add("--groups", metavar="COLUMN", help="also predict for each group of this column (default: that of training)")
     _add_tables(predict)
+
+    usage = "INPUT... --column COLUMN --groups COLUMN --by COLUMN -o OUT.csv"
+    _add_comparison(command("compare", "test what differs between donors, for each cell type", usage))
 
     demo = command("demo", "integrate simulated data or your own file, and draw two plots", "[INPUT]")
     demo.add_argument("input", nargs="?", metavar="INPUT", help="an .h5mu, an .h5ad, or a Cell Ranger .h5 or folder")

@@ -28,6 +28,8 @@ def check_overlap(rows: dict[str, ndarray]) -> None:
         )
     for (first, second), count in shared.items():
         smaller = min(np.sum(rows[first] >= 0), np.sum(rows[second] >= 0))
+        if count and smaller < FEW_SHARED_CELLS and len(rows) > 2:
+            continue  # So small a modality shares few cells with some of the others, with no fault in their names.
         if count < MIN_SHARED_CELLS:
             warn(
                 f"Modalities {first!r} and {second!r} share only {count} cells, too few to relate them directly "

@@ -17,6 +17,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
+from .data.modality import Modality
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
 
@@ -97,11 +98,24 @@ def _factor_weights(signal_to_noise: ndarray, share: ndarray) -> ndarray:
     return np.sqrt(np.sqrt(np.log1p(signal_to_noise)) * (share + DOUBT) / (1 - share + DOUBT) ** 0.25)
 
 
-def _depth_direction(points: ndarray, log_depth: ndarray, states: ndarray) -> tuple[ndarray, float]:
-    """The direction which follows depth within `states` (cells, K), and the share of it that does."""
+def _deviations(points: ndarray, log_depth: ndarray, states: ndarray) -> tuple[ndarray, ndarray]:
+    """The points with depth as their last column: about their mean, and about those of their `states` (cells, K)."""
     overall = np.column_stack([points, log_depth])
     overall -= overall.mean(0)
-    within = overall - states @ (states.T @ overall / (states.sum(0)[:, None] + 1e-9))
+    return overall, overall - states @ (states.T @ overall / (states.sum(0)[:, None] + 1e-9))
+
+
+def _are_technical(factors: ndarray, log_depth: ndarray, states: ndarray) -> ndarray:
+    """Whether depth explains most of a factor, with no more of its slope than holds within states."""
+    overall, within = _deviations(factors, log_depth, states)
+    products, slopes = overall[:, -1] @ overall, within[:, -1] @ within / (within[:, -1] @ within[:, -1] + 1e-12)
+    explained = np.minimum(slopes * products, products**2 / (products[-1] + 1e-12))
+    return (explained > np.sum(overall**2, axis=0) / 2)[:-1]
+
+
+def _depth_direction(points: ndarray, log_depth: ndarray, states: ndarray) -> tuple[ndarray, float]:
+    """The direction which follows depth within `states`, and the share of it that does."""
+    overall, within = _deviations(points, log_depth, states)
     direction = within[:, -1] @ within[:, :-1]
     if (length := np.linalg.norm(direction)) < 1e-9 * len(points):
         return np.zeros(len(direction)), 0.0
@@ -138,9 +152,12 @@ def _place(
 
 
 def fit_placements(
-    prior: Mixture, evidence: Evidence, log_depths: list[ndarray | None], keys: ndarray
-) -> list[tuple[ndarray, Placement]]:
-    """The weights and the placement of each modality of one fusion cluster."""
+    prior: Mixture, evidence: Evidence, modalities: list[tuple[Modality, ndarray]], keys: ndarray
+) -> list[tuple[ndarray, Placement, ndarray | None]]:
+    """For each modality of one fusion cluster: its weights, its placement, and which factors are technical.
+
+    Each comes with every cell's row in it.
+    """
     rows = np.argsort(keys, kind="stable")[:MAX_CELLS]
     evidence, gaussian = evidence.take(rows), prior.gaussian()
     factors, states = posterior(gaussian, evidence).mean.astype(float), responsibilities(prior, evidence)
@@ -148,8 +165,11 @@ def fit_placements(
     share = _structured_share(prior, precision, evidence)
     signal_to_noise = np.diag(precision) * np.diag(gaussian.covariances[0]) + 1e-6
     found = []
-    for own, codes, log_depth in zip(evidence.slices, evidence.codes.T, log_depths, strict=True):
+    for own, codes, (modality, places) in zip(evidence.slices, evidence.codes.T, modalities, strict=True):
         measured = (codes >= 0) | (np.sum(codes >= 0) < KNOTS)
-        own_depth = None if log_depth is None else log_depth[rows][measured]
-        found.append(_place(factors[measured, own], signal_to_noise[own], share[own], own_depth, states[measured]))
+        values, places = factors[measured, own], places[rows][measured]
+        depth = None if modality.log_depth is None else modality.log_depth[places]
+        level = depth if modality.background is None else modality.background[places]
+        is_technical = None if level is None else _are_technical(values, level, states[measured])
+        found.append((*_place(values, signal_to_noise[own], share[own], depth, states[measured]), is_technical))
     return found

@@ -95,10 +95,7 @@ def fit(
         for start, evidence in model.by_cluster(sample)
     )
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
-    log_depths = {
-        name: None if own.log_depth is None else own.log_depth[rows[name]] for name, own in modalities.items()
-    }
-    return _with_placements(model, sample, log_depths, keys), sample, outcome
+    return _with_placements(model, sample, modalities, rows, keys), sample, outcome
 
 
 def _rows_of_cells(modalities: dict[str, Modality], n_cells: int) -> dict[str, ndarray]:
@@ -127,13 +124,15 @@ def _fitted(found: Estimate, loadings: ndarray, effects: BatchEffects, is_tag: b
     )
 
 
-def _with_placements(model: Model, sample: Sample, log_depths: dict[str, ndarray | None], keys: ndarray) -> Model:
+def _with_placements(
+    model: Model, sample: Sample, modalities: dict[str, Modality], rows: dict[str, ndarray], keys: ndarray
+) -> Model:
     fitted, placements = dict(model.modalities), {}
     for cluster, (prior, evidence) in enumerate(model.by_cluster(sample)):
         names = list(model.ranks(cluster))
-        found = fit_placements(prior, evidence, [log_depths[name] for name in names], keys)
-        for name, (weights, placement) in zip(names, found, strict=True):
+        found = fit_placements(prior, evidence, [(modalities[name], rows[name]) for name in names], keys)
+        for name, (weights, placement, technical) in zip(names, found, strict=True):
             counts = not fitted[name].is_tag
-            fitted[name] = replace(fitted[name], weights=weights * counts)
+            fitted[name] = replace(fitted[name], weights=weights * counts, technical=technical if counts else None)
             placements[name] = replace(placement, mixing=placement.mixing * counts)
     return replace(model, modalities=fitted, placements=placements)

@@ -31,6 +31,12 @@ def factor_names(modality: str, rank: int) -> list[str]:
     return [f"{modality}_{index}" for index in range(rank)]
 
 
+def technical_factors(entry: Mapping[str, Any]) -> list[str]:
+    """The names of those that mostly follow depth or background. Formats before 3 know of none."""
+    known = [own for name in names(entry["modalities"]) for own in factor_names(name, int(entry["ranks"][name]))]
+    return [known[index] for index in np.flatnonzero(entry.get("factor_is_technical", ()))]
+
+
 def feature_names(reference: Reference, modality: str) -> ndarray:
     """Those of the rows of the modality's loadings."""
     recipe = reference.recipes[modality]

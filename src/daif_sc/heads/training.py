@@ -6,90 +6,31 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
 from ..core.fitted import Model
 from .calibration import Calibration, calibrate_intervals, calibrate_probabilities, patterns
+from .cohort import Cohort
 from .direct import fit_direct, weigh
 from .features import Source
-from .folds import bounded, tuning_set
-from .groups import evidence_weights, group_means, intraclass_correlation
+from .groups import evidence_weights, intraclass_correlation
 from .hazard import Hazard
 from .head import Head, Offset
 from .latents import Latents, Pooled, factor_columns
-from .linear import COVARIATE_PENALTY, Linear, blend, cross_validate, held_out_outputs
+from .linear import Linear, blend, cross_validate, held_out_outputs
 from .network import average, fit_network
 from .predictor import GroupPredictor, Predictor
 from .residual import fit_terms
-from .scores import score_table
 from .target import MIN_LABELLED, Target
 
 HEADS = ("linear", "mlp")
 TRAINING_DRAWS = 16
 # In held-out log-likelihood. Less than a residual term needs, since the blend gives a chance gain little weight.
 MIN_DIRECT_GAIN = 2
-MAX_CELLS = 200_000
-MAX_CELLS_WITH_DRAWS = 30_000
-MAX_POOLED_CELLS = 50_000
 CELLS_FOR_ONE_NETWORK = 2000
 MAX_STOPPING_CELLS = 1000
 # One temperature needs fewer cells than the far quantiles of an interval do.
 MAX_CELLS_FOR_TEMPERATURE = 1000
-
-
-@dataclass(frozen=True)
-class Cohort:
-    """The labelled cells or groups, in one order: their factors, `coded` covariates and standardised target.
-
-    `scales` is the prior size of each factor's coefficient. `tuning` are the rows that have `folds`. `coded_sizes` is
-    the prior sd of each covariate's.
-    """
-
-    latents: Latents | Pooled
-    scales: ndarray
-    coded: ndarray
-    target: Target
-    centre: float
-    spread: float
-    tuning: ndarray
-    folds: ndarray
-    coded_sizes: ndarray | float = np.inf
-
-    @classmethod
-    def of(cls, latents: Latents | Pooled, scales: ndarray, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
-        """`latents`, `coded` and `keys` are of all cells, labelled or not."""
-        centre, spread = 0.0, 1.0
-        if target.task == "regression":
-            centre, spread = float(target.values.mean()), float(target.values.std()) or 1.0
-            target = replace(target, values=(target.values - centre) / spread)
-        own = latents.take(target.rows)
-        return cls(own, scales, coded[target.rows], target, centre, spread, *tuning_set(target, keys))
-
-    @property
-    def coded_scales(self) -> ndarray:
-        """Least squares needs no prior, since no level can make its coefficient run off."""
-        sizes = np.inf if self.target.task == "regression" else self.coded_sizes
-        return np.minimum(np.sqrt(COVARIATE_PENALTY) * sizes, np.ones(self.coded.shape[1]))
-
-    @property
-    def design(self) -> ndarray:
-        return np.hstack([self.latents.mean * self.scales, np.nan_to_num(self.coded) * self.coded_scales])
-
-    def held_out(self, fold: int) -> ndarray:
-        return self.tuning[self.folds == fold]
-
-    def of_all(self, values: ndarray) -> ndarray:
-        """From `values` of the tuning rows to those of all, with zero for the others."""
-        spread = np.zeros((len(self.target), values.shape[1]))
-        spread[self.tuning] = values
-        return spread
-
-    def head(self, fit: Linear) -> Head:
-        """From a fit on `design`."""
-        factors, covariates = np.split(fit.coefficients, [len(self.scales)])
-        linear = Linear(factors * self.scales[:, None], fit.intercept)
-        return Head(linear, None, covariates * self.coded_scales[:, None] if len(covariates) else None)
 
 
 @dataclass(frozen=True)
@@ -109,22 +50,16 @@ class Heads:
         terms = [self.held_out[name][rows] for name in modalities if name in self.held_out]
         return Offset.exact(sum(terms, np.zeros((len(rows), len(self.final.linear.intercept)))))
 
-
-def factor_scales(model: Model) -> ndarray:
-    """The prior size of each factor's coefficient, in cluster order: a strong factor is likelier to matter."""
-    fitted = [model.modalities[name] for name in factor_columns(model)]
-    # A tag says which sample a cell came from, which predicts any target of the sample and carries over to nothing.
-    scales = np.concatenate([(own.strength + 1) ** 0.25 * (not own.is_tag) for own in fitted])
-    return scales / np.sqrt(np.mean(scales**2))
+    def outputs(self, head: Head, cohort: Cohort, rows: ndarray, seed: int | None) -> ndarray:
+        """Terms on residual features enter as held out, because they fit their own cells far better than new ones."""
+        inputs = cohort.latents.take(rows), cohort.coded[rows], self.offset(rows, self.held_out)
+        return head.outputs(*inputs, seed, with_variance=False)[0]
 
 
-def cohort_of_cells(model: Model, latents: Latents, coded: ndarray, target: Target, head: str, keys: ndarray) -> Cohort:
-    """`keys` holds a uniform number for each cell, by which folds and subsamples are drawn."""
-    target = bounded(target, keys, MAX_CELLS_WITH_DRAWS if head == "mlp" else MAX_CELLS)
-    return Cohort.of(latents, factor_scales(model), coded, target, keys)
-
-
-def fit_predictor(model: Model, cohort: Cohort, head: str, sources: Iterable[Source], seed: int) -> Predictor:
+def fit_predictor(
+    model: Model, cohort: Cohort, head: str, sources: Iterable[Source], seed: int
+) -> tuple[Predictor, list[ndarray]]:
+    """Also returns, for each of the first folds, its rows' outputs from a head that has not seen them."""
     heads, target, draws_seed = _fit_linear(cohort, sources if head == "linear" else ()), cohort.target, None
     if head == "mlp":
         heads, draws_seed = _fit_networks(cohort, heads.by_fold, seed), seed
@@ -133,34 +68,16 @@ def fit_predictor(model: Model, cohort: Cohort, head: str, sources: Iterable[Sou
     else:
         calibrations, hazard = _calibrate(cohort, heads, np.array(list(factor_columns(model))), draws_seed), None  # type: ignore[assignment]
     about = target.task, target.classes, cohort.centre, cohort.spread
-    return Predictor(*about, heads.final, calibrations, draws_seed, heads.residuals or None, hazard)
+    predictor = Predictor(*about, heads.final, calibrations, draws_seed, heads.residuals or None, hazard)
+    return predictor, [
+        heads.outputs(own, cohort, cohort.held_out(fold), draws_seed) for fold, own in enumerate(heads.by_fold)
+    ]
 
 
-def cohort_of_groups(model: Model, latents: Latents, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
-    """The groups as samples, for a target that is constant within each.
-
-    A cell says little about its donor, so a head on cells is shrunk far more than the donor's mean needs.
-    """
-    target = bounded(target, keys, MAX_POOLED_CELLS)
-    cells, groups = latents.take(target.rows), target.units
-    means, first = group_means(cells.mean, groups), np.unique(groups, return_index=True)[1]
-    deviations = cells.mean - means[groups]
-    scatter = deviations.T @ deviations / max(len(groups) - len(means), 1)
-    # The penalties are meant for a mean variance of 1, and groups differ less than cells do.
-    scales = factor_scales(model) / max(np.sqrt(means.var(0).mean()), 1e-6)
-    own = Target(target.task, np.arange(len(means)), target.values[first], target.classes)
-    coded = group_means(coded[target.rows], groups)
-    return Cohort.of(Pooled(cells, groups, scatter), scales, coded, own, keys[target.rows[first]])
-
-
-def fit_group_predictor(model: Model, cohort: Cohort) -> GroupPredictor:
+def fit_group_predictor(model: Model, cohort: Cohort) -> tuple[GroupPredictor, list[ndarray]]:
     assert isinstance(cohort.latents, Pooled)
-    return GroupPredictor(fit_predictor(model, cohort, "linear", (), 0), cohort.latents.scatter)
-
-
-def cohort_scores(cohort: Cohort) -> pd.DataFrame:
-    factors, covariates = np.split(cohort.design[cohort.tuning], [len(cohort.scales)], axis=1)
-    return score_table(factors, covariates, cohort.target.take(cohort.tuning), cohort.folds)
+    predictor, outputs = fit_predictor(model, cohort, "linear", (), 0)
+    return GroupPredictor(predictor, cohort.latents.scatter), outputs
 
 
 def _fit_linear(cohort: Cohort, sources: Iterable[Source]) -> Heads:
@@ -242,9 +159,7 @@ def _fit_networks(cohort: Cohort, starts: list[Head], seed: int) -> Heads:
 
 
 def _baseline(cohort: Cohort, heads: Heads, seed: int | None) -> Hazard:
-    """Terms on residual features enter as held out, because they fit their own cells far better than new ones."""
-    offset = heads.offset(np.arange(len(cohort.target)), heads.held_out)
-    log_risk = heads.final.outputs(cohort.latents, cohort.coded, offset, seed, with_variance=False)[0][:, 0]
+    log_risk = heads.outputs(heads.final, cohort, np.arange(len(cohort.target)), seed)[:, 0]
     return Hazard.efron(log_risk, cohort.target.values, cohort.target.weights)
 
 

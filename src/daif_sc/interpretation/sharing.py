@@ -67,7 +67,9 @@ class Sharing:
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
-        return {name: Signal.of(self.sample, name, own.loadings) for name, own in self.model.modalities.items()}
+        """Without the technical factors, which are no information about the cells."""
+        modalities = self.model.modalities
+        return {name: Signal.of(self.sample, name, own.loadings, ~own.is_technical) for name, own in modalities.items()}
 
     def _first(self, mask: ndarray) -> ndarray:
         cells = np.flatnonzero(mask)
@@ -104,7 +106,8 @@ class Sharing:
         if len(cells := self._first(signal.is_measured)) < MIN_PAIRED:
             return np.nan
         found = posterior(self.model.marginal(name), self.sample.joined({name: fitted.rank}).take(cells))
-        gram = fitted.loadings.T @ fitted.loadings
+        loadings = fitted.loadings * ~fitted.is_technical
+        gram = loadings.T @ loadings
         known = np.sum(gram * covariance(found.mean, found.mean, np.ones(len(cells))))
         return float(known / (known + np.sum(gram * found.covariance_sums[0].sum(0)) / len(cells)))
 

@@ -28,13 +28,13 @@ class Signal:
     weight: ndarray
 
     @classmethod
-    def of(cls, sample: Sample, name: str, loadings: ndarray) -> Signal:
-        """By least squares, which no prior enters: the noise of two modalities then stays independent."""
+    def of(cls, sample: Sample, name: str, loadings: ndarray, kept: ndarray | slice = np.s_[:]) -> Signal:
+        """Of the `kept` factors. By least squares, which no prior enters: two modalities' noise stays independent."""
         evidence = sample.joined({name: loadings.shape[1]})
-        basis, root = np.linalg.qr(loadings.astype(float))
-        maps = root @ np.linalg.pinv(evidence.precisions[0], hermitian=True)  # (codes, rank, rank)
-        noises, codes = maps @ root.T, evidence.codes[:, 0]
-        values, weight = np.zeros(evidence.b.shape, np.float32), np.zeros(len(codes))
+        basis, root = np.linalg.qr(loadings[:, kept].astype(float))
+        maps = root @ np.linalg.pinv(evidence.precisions[0], hermitian=True)[:, kept]  # (codes, kept, rank)
+        noises, codes = maps[:, :, kept] @ root.T, evidence.codes[:, 0]
+        values, weight = np.zeros((len(codes), len(root)), np.float32), np.zeros(len(codes))
         for rows in evidence.groups:
             if (code := codes[rows[0]]) >= 0 and (noise := np.trace(noises[code])) > 0:
                 values[rows], weight[rows] = evidence.b[rows] @ maps[code].T, 1 / noise

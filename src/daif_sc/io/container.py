@@ -15,7 +15,7 @@ from anndata import AnnData
 from mudata import MuData
 from numpy import ndarray
 
-from ..core.data.block import DamagedMatrix, checked
+from ..core.data.block import checked, naming_damage
 from ..core.data.chunks import Chunks, as_chunks
 from ..runtime.errors import InputError, InputTypeError, spell
 from ..runtime.log import warn
@@ -142,10 +142,8 @@ def read_matrix(mdata: MuData, name: str, layer: str | None) -> Any:
 
 
 def intact(name: str, x: Any) -> Any:
-    try:
+    with naming_damage(name):
         return checked(x, x.shape)
-    except DamagedMatrix as error:
-        raise error.of(name) from None
 
 
 def sparse_matrices(adata: AnnData) -> list[Any]:

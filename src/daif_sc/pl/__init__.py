@@ -2,6 +2,7 @@
 
 from ._affinity import affinity
 from ._associations import associations
+from ._comparison import comparison
 from ._convergence import convergence
 from ._dendrogram import dendrogram
 from ._factors import factors
@@ -16,6 +17,7 @@ from ._variance_explained import variance_explained
 __all__ = [
     "affinity",
     "associations",
+    "comparison",
     "convergence",
     "dendrogram",
     "factors",

@@ -10,9 +10,8 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import blames
 from ..tl._association_table import associate_columns
 from ._canvas import Canvas, Drawn, slanted_names
-from ._heatmap import signed_heatmap, write_cells
-
-LEVELS = np.array([0.05, 0.01, 0.001])
+from ._heatmap import signed_heatmap, stars, write_cells
+from ._results import marked, result_entry
 
 
 @blames("mdata")
@@ -64,9 +63,9 @@ def associations(
     canvas = Canvas(ax, size=(size[0], size[1]))
     (ax,) = canvas.axes
 
-    signed_heatmap(ax, effects[shown], factors[shown], 1, "effect")
-    stars = np.sum(adjusted[shown, :, None] < LEVELS, axis=2)
-    texts = {(i, j): "\N{ASTERISK OPERATOR}" * int(count) for (i, j), count in np.ndenumerate(stars) if count}
+    entry = result_entry(mdata, key)
+    signed_heatmap(ax, effects[shown], [marked(entry, name) for name in factors[shown]], 1, "effect")
+    texts = {(i, j): own for (i, j), value in np.ndenumerate(adjusted[shown]) if (own := stars(value))}
     write_cells(ax, texts, np.abs(effects[shown]) > 0.6)
     slanted_names(ax, list(names))
     ax.spines[:].set_visible(False)

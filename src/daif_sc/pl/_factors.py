@@ -16,7 +16,7 @@ from ..runtime.errors import InputError, blames
 from ..tl._association_table import association_table, read_columns
 from ._canvas import Canvas, Drawn, colorbar, legend, plain, slanted_names
 from ._covariate import Covariate
-from ._results import one_or_several, result_entry
+from ._results import marked, one_or_several, result_entry
 from ._text import label
 
 # The outline of a violin no longer changes beyond this many cells.
@@ -81,13 +81,19 @@ def factors(
     for panel, name in zip(canvas.axes, names, strict=True):
         values = table[name].to_numpy()
         if against is not None:
-            _two_factors(panel, table[against], values, covariate, with_key=panel is canvas.axes[-1])
+            _two_factors(
+                panel,
+                table[against].rename(marked(entry, against)),
+                values,
+                covariate,
+                with_key=panel is canvas.axes[-1],
+            )
         elif covariate.categories:
             _violins(panel, values, covariate)
         else:
             panel.scatter(covariate.values, values, color="#4393c3", **_point_style(len(values)))
             panel.set_xlabel(label(color))
-        panel.set_ylabel(label(name))
+        panel.set_ylabel(label(marked(entry, name)))
         plain(panel)
     return canvas.finish(show, return_fig)
 

@@ -15,6 +15,7 @@ from ._canvas import colorbar, row_font_size
 from ._text import labels
 
 FONT_SIZES = 4, 10
+LEVELS = np.array([0.05, 0.01, 0.001])
 
 
 class _CellText(Text):
@@ -46,6 +47,10 @@ def signed_heatmap(ax: Axes, values: ndarray, rows: Sequence[str], limit: float,
     colorbar(ax, ax.imshow(values, cmap=colors, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"), scale)
     ax.set_yticks(range(len(rows)), labels(rows), size=row_font_size(ax, len(rows)))
     ax.grid(False)
+
+
+def stars(p_value: float) -> str:
+    return "\N{ASTERISK OPERATOR}" * int(np.sum(p_value < LEVELS))
 
 
 def write_cells(ax: Axes, texts: Mapping[tuple[int, int], str], is_dark: ndarray) -> None:

@@ -9,7 +9,7 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames
 from ..storage.entry import load_reference
 from ._canvas import Canvas, Drawn, plain, row_font_size
-from ._results import check_modality, reference_entry
+from ._results import check_modality, marked, reference_entry
 from ._text import label, labels
 
 POSITIVE, NEGATIVE = "#d6604d", "#4393c3"
@@ -75,6 +75,6 @@ def loadings(
     ax.barh(range(len(top)), values[top], color=[POSITIVE if value > 0 else NEGATIVE for value in values[top]])
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(range(len(top)), labels(recipe.features[recipe.used][top]), size=row_font_size(ax, len(top)))
-    ax.set(ylim=(len(top) - 0.3, -0.7), xlabel="loading", title=label(f"{modality}_{factor}", 32))
+    ax.set(ylim=(len(top) - 0.3, -0.7), xlabel="loading", title=label(marked(entry, f"{modality}_{factor}"), 32))
     plain(ax)
     return canvas.finish(show, return_fig)

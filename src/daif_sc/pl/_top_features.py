@@ -18,7 +18,7 @@ from ..workflow.rereading import features_of, read_cells
 from ._canvas import Canvas, Drawn
 from ._covariate import Covariate
 from ._heatmap import signed_heatmap
-from ._results import reference_entry
+from ._results import marked, reference_entry
 from ._text import label
 
 MAX_CELLS = 5000
@@ -69,7 +69,7 @@ def heatmap(
     -------
     The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
     """
-    modality, index = locate_factor(reference_entry(mdata, key), factor, "factor")
+    modality, index = locate_factor(entry := reference_entry(mdata, key), factor, "factor")
     covariate = None if color is None else Covariate.of(mdata, color, "color")
     reference, factors = load_reference(mdata, key), read_factors(mdata, key)[modality].to_numpy()
     loadings = reference.model.modalities[modality].loadings
@@ -87,7 +87,7 @@ def heatmap(
 
     signed_heatmap(ax, columns.T, list(feature_names(reference, modality)[top]), LIMIT, "z-score")
     ax.set_xticks([])
-    ax.set_xlabel(f"{len(cells):,} cells, from low to high {label(factor)}")
+    ax.set_xlabel(f"{len(cells):,} cells, from low to high {label(marked(entry, factor))}")
     if covariate is not None:
         _strip(ax, covariate, cells)
     return canvas.finish(show, return_fig)

@@ -16,6 +16,7 @@ from ._heatmap import heatmap
 from ._text import labels
 
 PARTS = {"shared": "#4393c3", "unique": "#e08214", "unresolved": "#d9d9d9"}
+TECHNICAL = "#999999"
 
 
 @blames("mdata")
@@ -36,7 +37,8 @@ def variance_explained(
         A MuData that went through :func:`~daif_sc.tl.integrate`.
     by
         `"pair"` for a heatmap of what each row's modality predicts of each column's. `"modality"` for bars of the
-        shared, unique and unresolved signal. `"factor"` for each factor's share of its modality, hatched if borrowed.
+        shared, unique and unresolved signal. `"factor"` for each factor's share of its modality: hatched if
+        borrowed, and grey if technical.
     key
         The `key_added` of the integration.
     ax
@@ -92,6 +94,12 @@ def _factors(ax: Axes, table: pd.DataFrame) -> None:
     bars = ax.barh(range(len(table)), table["share"], color=np.array(palette(len(modalities)))[codes])
     for row in np.flatnonzero(table["is_borrowed"]):
         bars[row].set_hatch("////")
-    if table["is_borrowed"].any():
-        legend(ax, [Patch(facecolor="white", edgecolor="black", hatch="////", label="borrowed")])
+    for row in np.flatnonzero(table["is_technical"]):
+        bars[row].set_facecolor(TECHNICAL)
+    keys = {
+        "is_borrowed": Patch(facecolor="white", edgecolor="black", hatch="////", label="borrowed"),
+        "is_technical": Patch(color=TECHNICAL, label="technical"),
+    }
+    if shown := [patch for column, patch in keys.items() if table[column].any()]:
+        legend(ax, shown)
     _rows(ax, table)

@@ -46,6 +46,8 @@ def decisions(reference: Reference) -> list[str]:
         )
         if model.spectra[name].is_cut_at(fitted.rank - fitted.n_borrowed):
             lines.append(f"{name}: the rank is at its limit, and more components are clear of the noise")
+        if technical := [f"{name}_{index}" for index in np.flatnonzero(fitted.is_technical)]:
+            lines.append(f"{name}: technical, since mostly depth or background: {', '.join(technical)}")
         if fitted.is_tag:
             lines.append(
                 f"{name}: tags cells and does not describe them, so it has no weight in the joint embedding and joins "

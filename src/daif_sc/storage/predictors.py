@@ -25,7 +25,7 @@ class Trained:
     """A predictor with the names of its target. After a sample split it has a reference of its own.
 
     `groups` names the obs column of the cells' groups, and `by_group` is there if the target belongs to them.
-    With `covariates`, `scores` tells what they and the factors predict in cross-validation.
+    `scores` are cross-validated. Before format 3, only a predictor with `covariates` has them.
     """
 
     predictor: Predictor

@@ -37,7 +37,8 @@ MODEL_KEYS: dict[type, str] = {
     StateShifts: "term columns centres sizes radius shifts",
     Placement: "knots heights mixing radius",
     FittedModality: (
-        "mean scale loadings unit:loading_scale strength weights effects is_low_dim is_tag n_borrowed cell_noise"
+        "mean scale loadings unit:loading_scale strength weights effects is_low_dim is_tag n_borrowed cell_noise "
+        "technical"
     ),
     CellNoise: "features prior_features",
     BatchEffects: "rates shifts noise is_known sizes",

@@ -90,6 +90,7 @@ def _header(reference: Reference) -> dict[str, Any]:
         "factor_modality": names([name for name, fitted in model.modalities.items() for _ in range(fitted.rank)]),
         "factor_cluster": np.repeat(model.fusion.labels, [fitted.rank for fitted in model.modalities.values()]),
         "factor_weight": _joint_weights(reference),
+        "factor_is_technical": np.concatenate([fitted.is_technical for fitted in model.modalities.values()]),
     }
 
 

@@ -1,6 +1,7 @@
-"""Tools: integrate a reference, interpret it, map new cells onto it, and predict."""
+"""Tools: integrate a reference, interpret it, compare donors, map new cells onto it, and predict."""
 
 from ._associate import associate
+from ._compare import compare
 from ._fit_predictor import fit_predictor
 from ._impute import impute
 from ._integrate import integrate
@@ -12,6 +13,7 @@ from ._variance_explained import variance_explained
 
 __all__ = [
     "associate",
+    "compare",
     "fit_predictor",
     "impute",
     "integrate",

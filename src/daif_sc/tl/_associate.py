@@ -44,6 +44,8 @@ def associate(
         Two-sided; and after Benjamini and Hochberg's correction over the whole table.
     `kind`, `n`
         `"numeric"`, `"categorical"` or `"survival"`; and the number of cells or groups.
+    `is_technical`
+        Whether the factor mostly follows depth or antibody background.
 
     Examples
     --------

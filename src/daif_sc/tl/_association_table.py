@@ -10,14 +10,16 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
-from ..get._reading import read_factors
+from ..get._reading import read_factors, technical_factors
 from ..heads.missing import check_censoring
 from ..heads.target import as_numbers, event_indicator
 from ..interpretation.association import MIN_UNITS, Column, association
 from ..io.columns import obs_column
+from ..io.names import names
 from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.log import warn
-from ..workflow.groups import read_groups, unnamed_groups
+from ..storage.entry import any_entry
+from ..workflow.groups import check_removed, read_groups, unnamed_groups
 
 MAX_LEVELS = 200
 
@@ -57,8 +59,11 @@ def _coded(values: pd.Series, event: pd.Series | None = None) -> Column:
     return Column("categorical", labels.codes)
 
 
-@blames("columns")
-def read_columns(mdata: MuData, columns: Any) -> list[Tested]:
+def read_columns(mdata: MuData, columns: Any, argument: str = "columns") -> list[Tested]:
+    return blames(argument)(_read)(mdata, columns)
+
+
+def _read(mdata: MuData, columns: Any) -> list[Tested]:
     found = []
     for keys in _keys(columns):
         series = [obs_column(mdata, key, "columns").rename(key) for key in keys]
@@ -101,17 +106,21 @@ def _rows(factors: pd.DataFrame, tested: Tested, groups: ndarray | None) -> pd.D
     return pd.DataFrame({"factor": factors.columns, "column": tested.name, **results, **details})
 
 
+def adjusted(p_values: pd.Series) -> pd.Series:
+    """By Benjamini and Hochberg's correction, among those that are not NaN."""
+    from scipy.stats import false_discovery_control
+
+    known = p_values.dropna()
+    return pd.Series(false_discovery_control(known), known.index, float).reindex(p_values.index)
+
+
 def association_table(
     factors: dict[str, pd.DataFrame], columns: list[Tested], groups: pd.Series | None
 ) -> pd.DataFrame:
     """By column, then by factor. The p-values are adjusted over the whole table."""
-    from scipy.stats import false_discovery_control
-
     grouped = [(tested, _groups(groups, tested)) for tested in columns]
     table = pd.concat([_rows(own, *pair) for pair in grouped for own in factors.values()], ignore_index=True)
-    is_tested = table["p_value"].notna()
-    if is_tested.any():
-        table.loc[is_tested, "p_adjusted"] = false_discovery_control(table.loc[is_tested, "p_value"])
+    table["p_adjusted"], is_tested = adjusted(table["p_value"]), table["p_value"].notna()
     if untested := [own.name for own in columns if not is_tested[table["column"] == own.name].any()]:
         warn(
             f"The columns {untested} cannot be tested, and get NaN. A column must vary, and needs values for at least "
@@ -124,7 +133,14 @@ def associate_columns(mdata: MuData, columns: Any, groups: str | None, key: str)
     factors, tested = read_factors(mdata, key), read_columns(mdata, columns)
     for own in tested if groups is None else ():
         _check_independence(mdata, own)
-    return association_table(factors, tested, None if groups is None else obs_column(mdata, groups, "groups"))
+    entry = any_entry(mdata, key)
+    batch_keys = [
+        name for own in ("params", "projection") for name in np.ravel(entry.get(own, {}).get("batch_key", []))
+    ]
+    for own in tested:
+        check_removed(mdata, names(batch_keys), own.cells, own.column.values, [own.name])
+    table = association_table(factors, tested, None if groups is None else obs_column(mdata, groups, "groups"))
+    return table.assign(is_technical=table["factor"].isin(technical_factors(entry)))
 
 
 def by_significance(table: pd.DataFrame) -> pd.DataFrame:

@@ -71,8 +71,8 @@ def fit_predictor(
 
     Returns
     -------
-    None. The predictor is in `.uns["daif"]["predictors"][name]`. With `covariates`, its `"scores"` is a table of the
-    linear head's cross-validated score on the covariates, the factors and both.
+    None. The predictor is in `.uns["daif"]["predictors"][name]`. Its `"scores"` is a table of the cross-validated R²,
+    accuracy or C-index, beside that of guessing and each class's recall. See :doc:`/prediction`.
     """
     reference = load_reference(require_mudata(mdata), key)
     check_head(head, sample_split)

@@ -23,8 +23,9 @@ def variance_explained(
     """Tell how much of each modality's signal the others predict, and how it divides among its factors.
 
     A modality's *signal* is the variance that its factors give to its features, each in units of its noise. Noise is
-    no part of it, so a share can reach 1 however sparse the data is. Predictions come from a kernel ridge on up to
-    10,000 paired cells, each held out in turn, so unrelated modalities get about 0 in any fusion cluster.
+    no part of it, so a share can reach 1 however sparse the data is. Between modalities, technical factors are left
+    out too. Predictions come from a kernel ridge on up to 10,000 paired cells, each held out in turn, so unrelated
+    modalities get about 0 in any fusion cluster.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ def variance_explained(
     `by="factor"`
         For each factor its `modality`, its `share` of that modality's signal, its `signal_to_noise` in a typical
         cell, and whether it `is_borrowed`: under its modality's noise edge, and found through another modality or
-        through the cell states.
+        through the cell states. One that `is_technical` mostly follows depth or antibody background.
 
     Examples
     --------
@@ -82,5 +83,5 @@ def _by_factor(model: Model) -> pd.DataFrame:
         signals, is_borrowed = factor_signals(model, name), np.arange(fitted.rank) >= fitted.rank - fitted.n_borrowed
         columns = {"share": signals / signals.sum(), "signal_to_noise": signals, "is_borrowed": is_borrowed}
         index = pd.Index(factor_names(name, fitted.rank), name="factor")
-        tables.append(pd.DataFrame({"modality": name, **columns}, index))
+        tables.append(pd.DataFrame({"modality": name, **columns, "is_technical": fitted.is_technical}, index))
     return pd.concat(tables)

@@ -1,9 +1,9 @@
-"""The donors or samples that cells belong to: reading their column, and noticing one that was not named."""
+"""The donors or samples that cells belong to: reading their column, and noticing one unnamed or removed."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from numpy import ndarray
 
 from ..heads.groups import is_constant_within
 from ..io.columns import find_column, obs_keys
-from ..runtime.errors import InputError, spell
+from ..runtime.errors import InputError, either, spell
 from ..runtime.labels import label_codes
+from ..runtime.log import warn
 
 MIN_GROUPS = 3
 # A number that is the same within each of this many labels belongs to them, whatever their column is called.
@@ -54,3 +55,21 @@ def unnamed_groups(
         if least <= len(levels) <= len(codes) / 2 and (codes >= 0).all() and is_constant_within(values, codes):
             return key, len(levels)
     return None
+
+
+def check_removed(mdata: MuData, batch_keys: Iterable[str], rows: ndarray, values: ndarray, own: Sequence[str]) -> None:
+    """Warn if the `values` of these `rows`, from the columns `own`, differ only between batches that were aligned."""
+    for key in batch_keys:
+        column = None if key in own else find_column(mdata, key)
+        if (
+            column is not None
+            and np.any(values != values[:1])
+            and is_constant_within(values, pd.factorize(column.iloc[rows])[0])
+        ):
+            compare = either(python="tl.compare", shell="daif-sc compare")
+            warn(
+                f"{own[0]!r} is constant within each batch of {key!r}, so {spell('batch_key')} has removed its effect "
+                f"on the cells' states from the factors. `{compare}` tests it, and `pp.by_sample` makes data to "
+                f"predict it from; neither is affected by {spell('batch_key')}."
+            )
+            return

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from ..assays.depth import with_depth
 from ..assays.detection import choose_assay
 from ..assays.features import users_mask
 from ..assays.matching import require_overlap, same_names
 from ..assays.recipes import Recipe, apply, describe, fit_recipe
 from ..assays.scale import find_scale
-from ..assays.survey import Survey, survey
+from ..assays.survey import survey
 from ..checks import cells, comparability, names, padding, peaks, scales, tags, zeros
 from ..checks.findings import Draft, Review
-from ..core.data.block import Block, map_values, split_missing
 from ..core.data.design import Design
 from ..core.data.matrix import column_moments
 from ..core.data.modality import Modality
@@ -26,44 +26,12 @@ from ..io.container import Source
 from ..runtime.errors import InputError
 from .plan import Reading
 
-# Centred measurements are negative half of the time, and centred sparse counts wherever they were zero.
-MOSTLY_NEGATIVE = 2 / 3
-
 
 def _batches(design: Design, labels: list[str]) -> tuple[ndarray, ndarray]:
     """A code for each row's combination of batches, and the names of those."""
     batch = design.groups()
     first = design.batches[:, np.unique(batch, return_index=True)[1]].T
     return batch, np.array([" and ".join(labels[term] for term in own) for own in first], object)
-
-
-def _row_totals(block: Block) -> tuple[ndarray, None]:
-    values, missing = split_missing(block)
-    rows = values.row_sums()
-    return rows if missing is None else rows / np.maximum(1 - missing.toarray().mean(1), 1e-3), None
-
-
-def _row_positives(block: Block) -> tuple[ndarray, None]:
-    return map_values(block, lambda values: 1.0 * (values > 0)).row_sums(), None
-
-
-def _are_centred_counts(found: Survey, modality: Modality) -> bool:
-    """As scaling and Pearson residuals leave sparse counts: a mean of zero, and yet mostly negative."""
-    if found.negative < MOSTLY_NEGATIVE or modality.observed is not None:
-        return False
-    moments = column_moments(modality.chunks, modality.row_precision, modality.centre)
-    return bool(np.mean(moments.mean**2 < 0.01 * moments.variance) > 0.5)
-
-
-def _log_depth(recipe: Recipe, found: Survey, modality: Modality) -> ndarray | None:
-    if recipe.assay == "adt":  # A few antibodies hold most of the counts, and the background shows in all.
-        return modality.chunks.run(_row_totals)[0]
-    if recipe.uses_depth:
-        return np.log1p(found.row_sums)
-    if _are_centred_counts(found, modality):  # Those above zero were detected.
-        return np.log1p(modality.chunks.run(_row_positives)[0])
-    # Of counts that the user has normalised, the number of non-zeros still shows it.
-    return np.log1p(found.row_nonzeros) if recipe.scale is not None and found.density < 0.5 else None
 
 
 def prepare_reference(
@@ -89,7 +57,7 @@ def prepare_reference(
     usable = draft.usable if mask is None else draft.usable & mask
     is_automatic = mask is None and reading.mask_var == "auto"
     recipe, modality = fit_recipe(recipe, draft.source, draft.found, usable, is_automatic, design)
-    return recipe, replace(modality, is_tag=draft.is_tag, log_depth=_log_depth(recipe, draft.found, modality))
+    return recipe, with_depth(replace(modality, is_tag=draft.is_tag), recipe, draft.source, draft.found)
 
 
 def _matched(recipe: Recipe, source: Source, batches: tuple[ndarray, ndarray], review: Review) -> tuple[Draft, ndarray]:

@@ -36,10 +36,17 @@ def read_study(mdata: MuData, target: Target, names: list[str], groups: pd.Serie
     """Check all of it before the work. `groups` is named after its obs column, if it is one."""
     if groups is not None:
         target = target.grouped(_group_codes(groups, target.rows))
-    columns = _covariate_columns(mdata, covariates, names)
-    coding = blames("covariates")(make_covariates)([own.iloc[target.rows] for own in columns], target.units.max() + 1)
     name = None if groups is None or not isinstance(groups.name, str) else groups.name
-    return Study(target, names, name, coding, code_covariates(mdata, coding, target.rows))
+    return Study(target, names, name, *read_covariates(mdata, covariates, names, target.rows, target.units.max() + 1))
+
+
+def read_covariates(
+    mdata: MuData, covariates: Any, target: list[str], rows: ndarray, n_units: int
+) -> tuple[tuple[Covariate, ...], ndarray]:
+    """Their coding among these `rows`, of which `n_units` are independent; and their coded values in all cells."""
+    columns = _covariate_columns(mdata, covariates, target)
+    coding = blames("covariates")(make_covariates)([own.iloc[rows] for own in columns], n_units)
+    return coding, code_covariates(mdata, coding, rows)
 
 
 def _group_codes(column: pd.Series, rows: ndarray) -> ndarray:

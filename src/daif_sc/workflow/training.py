@@ -10,18 +10,21 @@ from mudata import MuData
 
 from ..core.mixture.evidence import Sample
 from ..heads import training as heads
+from ..heads.cohort import Cohort, cohort_of_cells, cohort_of_groups
 from ..heads.covariates import prior_sizes
 from ..heads.features import Source
 from ..heads.groups import is_constant_within
 from ..heads.latents import Latents, factor_columns
 from ..heads.missing import check_labelled
 from ..heads.residual import affordable_cells
+from ..heads.scores import score_table, summary
 from ..io.container import cell_keys
 from ..io.names import names
 from ..runtime.arguments import one_of, share
 from ..runtime.log import logger
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
+from .groups import check_removed
 from .rereading import OwnData, features_of, measured_cells, read_cells
 from .splitting import held_out_part, refit_without
 from .study import Study
@@ -53,14 +56,16 @@ def train(
         sample = read_cells(mdata, own, target.rows, list(own.model.modalities)).sample
     model = reference.model
     latents = Latents.of(model, sample)
+    check_removed(mdata, reference.terms.batches, target.rows, target.values, study.names)
     check_labelled(latents.mean, study.target.rows, keys, study.names[0])
     sizes = prior_sizes(study.covariates, study.coded[target.rows])
-    cohort = replace(heads.cohort_of_cells(model, latents, study.coded, target, head, keys), coded_sizes=sizes)
-    predictor = heads.fit_predictor(model, cohort, head, _sources(OwnData(mdata, reference, sample), cohort), seed)
+    cohort = replace(cohort_of_cells(model, latents, study.coded, target, head, keys), coded_sizes=sizes)
+    sources = _sources(OwnData(mdata, reference, sample), cohort)
+    predictor, outputs = heads.fit_predictor(model, cohort, head, sources, seed)
     by_group = None
     if target.groups is not None and is_constant_within(target.values, target.groups):
-        cohort = replace(heads.cohort_of_groups(model, latents, study.coded, target, keys), coded_sizes=sizes)
-        by_group = heads.fit_group_predictor(model, cohort)
+        cohort = replace(cohort_of_groups(model, latents, study.coded, target, keys), coded_sizes=sizes)
+        by_group, outputs = heads.fit_group_predictor(model, cohort)
     trained = Trained(
         predictor,
         names(study.names),
@@ -70,13 +75,13 @@ def train(
         groups=study.groups,
         by_group=by_group,
         covariates=study.covariates or None,
-        scores=heads.cohort_scores(cohort) if study.covariates else None,
+        scores=score_table(cohort, outputs),
     )
     _report(trained, head, None if target.groups is None else target.units.max() + 1)
     return trained
 
 
-def _sources(data: OwnData, cohort: heads.Cohort) -> Iterator[Source]:
+def _sources(data: OwnData, cohort: Cohort) -> Iterator[Source]:
     """The modalities whose features a head can read beside the factors, one at a time."""
     model, cells, is_label = data.reference.model, cohort.target.rows[cohort.tuning], bool(cohort.target.classes.size)
     # A narrow panel goes first: it learns from fewer cells, and leaves less for a wide modality to chase.
@@ -100,5 +105,4 @@ def _report(trained: Trained, head: str, n_groups: int | None) -> None:
     if trained.predictor.residuals:
         logger.info(f"added a term on the features of {', '.join(trained.predictor.residuals)}")
     if trained.scores is not None:
-        figures = ", ".join(f"{name} {score:.3f}" for name, score in trained.scores.iloc[:, 0].items())
-        logger.info(f"cross-validated {trained.scores.columns[0]}: {figures}")
+        logger.info(("" if trained.by_group is None else "for whole groups, ") + summary(trained.scores))

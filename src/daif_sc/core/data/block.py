@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,15 @@ Block = DenseBlock | SparseBlock
 class DamagedMatrix(InputError):
     """Its arrays contradict its shape."""
 
-    def of(self, modality: str) -> InputError:
-        return InputError(f"Modality {modality!r} is damaged: {self}. Read or write the matrix again from its source.")
+
+@contextmanager
+def naming_damage(modality: str) -> Iterator[None]:
+    try:
+        yield
+    except DamagedMatrix as error:
+        raise InputError(
+            f"Modality {modality!r} is damaged: {error}. Read or write the matrix again from its source."
+        ) from None
 
 
 def checked(x: Any, shape: tuple[int, ...]) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
@@ -24,6 +24,7 @@ SPARSE_BLOCK_ENTRIES = 2_000_000
 DENSE_BLOCK_ENTRIES = 1_000_000
 BLOCK_ROWS = 4096
 SUMS_PER_TASK = 8
+RESULTS_AT_ONCE = SUMS_PER_TASK**2
 
 ByRow = ndarray | Design
 Step = tuple[Callable[..., Any], tuple[ByRow, ...]]
@@ -91,6 +92,18 @@ class Chunks:
                 total = np.array(summand, float) if total is None else np.add(total, summand, out=total)
         count_pass()
         return stacked, total
+
+    def each(self, function: Callable[..., Any], *by_row: ByRow) -> Iterator[Any]:
+        """One pass, for results that are not arrays: those of the blocks in order, with few held at once."""
+        tasks = replace(self, steps=(*self.steps, (function, by_row)))._tasks()
+        if self.storage == "dask":
+            import dask
+
+            for first in range(0, len(tasks), RESULTS_AT_ONCE):
+                yield from dask.compute(*_delayed(tasks[first : first + RESULTS_AT_ONCE]))
+        else:
+            yield from parallel_map(_run_task, tasks)
+        count_pass()
 
     def _tasks(self) -> list[tuple[Any, list[Step]]]:
         return [

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
 
 from .design import Design
@@ -55,6 +56,10 @@ class DenseBlock:
 
     def toarray(self) -> ndarray:
         return self.data if self.origin is None else self.data + self.origin
+
+    def combined(self, weights: sp.csr_array) -> sp.csr_array:
+        """`weights @ x`."""
+        return weights @ sp.csr_array(self.values)
 
     def dot(self, right: ndarray) -> ndarray:
         product = self.data @ right.astype(self.data.dtype, copy=False)

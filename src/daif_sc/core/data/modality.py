@@ -20,7 +20,8 @@ class Modality:
     `observed` is the share of each row that is not NaN, or None without any NaN. `centre` is near the column means.
     `is_logged` says that the values are `log1p` of rates, on which batch effects multiply, and `is_relative` that
     those rates were divided by each cell's depth. A modality that `is_tag` labels cells and does not describe them.
-    `log_depth` is the logarithm of each row's counts, if the data came from any.
+    `log_depth` is the logarithm of each row's counts, if the data came from any. Antibodies that the user has
+    normalised have a `background` instead, which marks factors and does not change the embedding.
     """
 
     chunks: Chunks
@@ -33,6 +34,7 @@ class Modality:
     is_relative: bool = False
     is_tag: bool = False
     log_depth: ndarray | None = None
+    background: ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -118,7 +120,8 @@ class FittedModality:
     `strength` is each factor's signal-to-noise ratio in a typical cell, and `weights` scale the factors in the
     joint embedding. `loading_scale` divides the loadings to give the paper's V. The last `n_borrowed` factors were
     found through another modality or through the cell states. Without `cell_noise`, as in a small panel or before
-    format 3, a cell is as precise as its recipe and its batch say.
+    format 3, a cell is as precise as its recipe and its batch say. `technical` marks the factors that mostly follow
+    depth or background. It is None if the data shows neither, and before format 3.
     """
 
     mean: ndarray
@@ -132,6 +135,11 @@ class FittedModality:
     is_tag: bool
     n_borrowed: int
     cell_noise: CellNoise | None
+    technical: ndarray | None = None
+
+    @property
+    def is_technical(self) -> ndarray:
+        return np.zeros(self.rank, bool) if self.technical is None else self.technical
 
     @property
     def rank(self) -> int:

@@ -94,8 +94,15 @@ class SparseBlock:
         return self
 
     def toarray(self) -> ndarray:
-        matrix = sp.csr_array((self.values, self.indices.astype(np.int32), self.indptr), (self.n_rows, self.width))
-        return matrix.toarray()[:, self.columns].astype(float)
+        return self._whole().toarray()[:, self.columns].astype(float)
+
+    def combined(self, weights: sp.csr_array) -> sp.csr_array:
+        """`weights @ x`, without densifying."""
+        sums = weights @ self._whole()
+        return sums if isinstance(self.columns, slice) else sums[:, self.columns]
+
+    def _whole(self) -> sp.csr_array:
+        return sp.csr_array((self.values, self.indices.astype(np.int32), self.indptr), (self.n_rows, self.width))
 
     def dot(self, right: ndarray) -> ndarray:
         return product(self._arrays, self.width, self.columns, right, is_transposed=False)

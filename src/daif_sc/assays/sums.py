@@ -1,0 +1,82 @@
+"""A modality summed over sets of cells, such as each donor's cells of each type, in one pass and kept sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from ..core.data.block import Block, naming_damage, split_missing
+from ..core.data.chunks import Chunks
+from .survey import Survey, gathered, survey_block
+
+
+@dataclass(frozen=True)
+class Sums:
+    """As (sets, features): the sums of the known `values`, and how many cells were `missing`, that is NaN."""
+
+    values: sp.csr_array
+    missing: sp.csr_array
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(self.values + other.values, self.missing + other.missing)
+
+    def of(self, sets: ndarray, n_cells: ndarray) -> sp.csr_array:
+        """These sets' sums, as if none of their `n_cells` were missing. NaN where all are."""
+        values, missing = self.values[sets], self.missing[sets].tocoo()
+        if missing.nnz:
+            known = n_cells[missing.row] - missing.data
+            missing.data = values[missing.row, missing.col] * missing.data / np.where(known > 0, known, np.nan)
+            values = values + missing
+        values.sum_duplicates()
+        return values
+
+
+def _sums(size: int, block: Block, codes: ndarray, weights: ndarray) -> Sums:
+    rows = np.flatnonzero(codes >= 0)
+    members = sp.csr_array((weights[rows], (codes[rows], rows)), (size, len(codes)))
+    values, missing = split_missing(block)
+    sums = values.combined(members)
+    if missing is None:
+        return Sums(sums, sp.csr_array(sums.shape))
+    # A cell that shows nothing is not among its set's cells, so it misses nothing either.
+    return Sums(sums, missing.combined(members @ sp.diags_array(np.sign(values.totals()[0][:, 1]))))
+
+
+def _with_survey(size: int, block: Block, codes: ndarray) -> tuple[Sums, ndarray, ndarray]:
+    return _sums(size, block, codes, np.ones(len(codes))), *survey_block(1, block, np.zeros(len(codes), int))
+
+
+def _total(parts: Iterable[Sums]) -> Sums:
+    """Sums of like size are added first, since adding sparse matrices costs as much as the larger holds."""
+    stack: list[Sums] = []
+    for part in parts:
+        stack.append(part)
+        while len(stack) > 1 and stack[-2].values.nnz <= 2 * stack[-1].values.nnz:
+            stack.append(stack.pop() + stack.pop())
+    return reduce(add, reversed(stack))
+
+
+def weighted_sums(chunks: Chunks, codes: ndarray, size: int, weights: ndarray) -> Sums:
+    """`codes` holds each row's set among `size`, or -1 for none."""
+    return _total(chunks.each(partial(_sums, size), codes, weights))
+
+
+def surveyed_sums(name: str, chunks: Chunks, codes: ndarray, size: int) -> tuple[Sums, Survey]:
+    """Plain sums, and from the same pass what kind of values they are sums of."""
+    rows, totals = [], np.zeros(1)
+
+    def parts() -> Iterator[Sums]:
+        nonlocal totals
+        for sums, by_row, summand in chunks.each(partial(_with_survey, size), codes):
+            rows.append(by_row)
+            totals = totals + summand
+            yield sums
+
+    with naming_damage(name):
+        return _total(parts()), gathered(name, np.vstack(rows), totals, len(rows), 1, False)

@@ -1,0 +1,86 @@
+"""From a modality's sums to what `compare` tests: a type's profile in each sample, and the shapes of background."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from ..assays.depth import row_totals
+from ..assays.detection import declared_assay, detect_assay
+from ..assays.features import MAX_GENES
+from ..assays.scale import Scale, converted, find_scale
+from ..assays.sums import weighted_sums
+from ..core.data.block import map_values
+from ..core.data.chunks import Chunks
+from ..heads.groups import group_means
+from ..interpretation.donors.contrasts import Contrast, Result
+from ..interpretation.donors.state import state
+from .rereading import quietly
+from .samples import Sets, Summed
+
+# The commonest features carry nearly all that a sum of cells can show.
+MAX_FEATURES = 3 * MAX_GENES
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """`unit` is about the value of one count, or None unless the sums are in proportion to counts.
+
+    `shapes` are those of background, as (types, features, shapes).
+    """
+
+    summed: Summed
+    unit: float | None
+    shapes: list[ndarray]
+
+    @classmethod
+    def of(cls, summed: Summed, sets: Sets) -> Profiles:
+        source, found, codes = summed.source, summed.found, sets.codes[summed.source.cells]
+        with quietly():
+            assay, chunks, unit = detect_assay(source, found), source.chunks, None
+        is_linear, totals = assay is not None, found.column_sums
+        assay = assay or declared_assay(source)
+        if not is_linear and (scale := find_scale(chunks, found)) is not None and (assay or scale.total):
+            is_linear = True
+            if scale.log_base:
+                chunks = converted(chunks, replace(scale, total=1), Scale(0, 1, scale.means))
+                summed = replace(summed, sums=weighted_sums(chunks, codes, sets.size, np.ones(len(codes))))
+                totals = scale.means * found.column_cells
+        if is_linear and (shown := found.column_nonzeros > 0).any():
+            unit = float(np.quantile(totals[shown] / found.column_nonzeros[shown], 0.1))
+        # What is added to every feature alike, and what all cells shed into the droplets.
+        shapes = [np.ones((1, len(totals))), totals[None] / np.maximum(found.column_cells, 1)] * bool(assay or unit)
+        if assay == "adt":
+            logs = source.chunks if chunks is not source.chunks or not is_linear else _logged(chunks)
+            shapes.insert(0, _stickiness(chunks, logs, np.where(found.row_nonzeros > 0, codes, -1), sets))
+        return cls(summed, unit, [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes])
+
+    def test(self, kind: int, samples: ndarray, contrasts: list[Contrast]) -> list[Result]:
+        """Of one type, in these samples."""
+        n_cells = self.summed.n_cells[kind, samples]
+        sums = self.summed.sums.of(kind * self.summed.n_cells.shape[1] + samples, n_cells)
+        totals = sums.sum(0)
+        features = np.flatnonzero(np.isfinite(totals) if self.unit is None else totals >= self.unit * len(samples))
+        features = features[np.argsort(-np.abs(totals[features]), kind="stable")[: self.unit and MAX_FEATURES]]
+        values = sums[:, features].toarray()
+        is_relative = self.unit is not None and len(features) >= 3
+        profiles = values / (np.maximum(values.sum(1), 1e-300) if is_relative else n_cells)[:, None]
+        usual = profiles.mean(0)
+        level = usual if self.unit is None else np.log(usual)
+        shapes = [usual, *(own[kind, features] for own in self.shapes)] if self.shapes else np.zeros((0, len(usual)))
+        return [state(profiles, n_cells, level, np.transpose(shapes), own) for own in contrasts]
+
+
+def _logged(chunks: Chunks) -> Chunks:
+    return chunks.then(partial(map_values, function=np.log1p))
+
+
+def _stickiness(chunks: Chunks, logs: Chunks, codes: ndarray, sets: Sets) -> ndarray:
+    """As (types, features): how each antibody rises with a cell's background, among the cells of one set."""
+    groups = np.unique(codes, return_inverse=True)[1]
+    level = logs.run(row_totals)[0][:, None].astype(float)
+    deviations = (level - group_means(level, groups)[groups])[:, 0]
+    return weighted_sums(chunks, codes // sets.n_samples, len(sets.types), deviations).values.toarray()
