@@ -155,7 +155,10 @@ def study(n_donors=12, seed=0, cells=240, visits=1, shares=(0.4, 0.25, 0.15, 0.1
         log_rate = rng.normal(size=width) + rng.normal(0, 0.15, (n_donors, width)) + by_set
         return scale * np.exp(log_rate)[types, donor] * rng.lognormal(0, 0.3, (len(donor), 1))
 
-    rna, adt = sp.csr_matrix(rng.poisson(rates(200, 0.3)).astype(np.float32)), rng.poisson(rates(40, 10))
+    rna, adt = (
+        sp.csr_matrix(rng.poisson(rates(200, 0.3)).astype(np.float32)),
+        rng.poisson(rates(40, 10) * rng.lognormal(0, 0.4, (n_donors, 1))[donor]),
+    )
     mdata = build(rna=rna, adt=adt.astype(np.float32))
     mdata.obs["type"], mdata.obs["donor"] = pd.Categorical([f"t{t}" for t in types]), [f"d{d:02}" for d in donor]
     mdata.obs["condition"], mdata.obs["batch"] = np.where(donor % 2, "treated", "control"), (donor // 2 % 2).astype(str)

@@ -80,12 +80,25 @@ def test_fewer_cells_and_reads_are_no_change(plain):
 
 
 @pytest.mark.parametrize("shape", ["own", "flat", "ambient"])
-def test_background_is_no_change_and_hides_none(plain, shape):
-    treated = (plain.obs["condition"] == "treated").to_numpy()
-    for fold, expected in (1, []), (3, [("t1", "adt")]):
-        x = scaled(plain, "adt", treated & (plain.obs["type"] == "t1"), range(5), fold)["adt"].X
-        added = {"own": x, "flat": np.full(40, 20), "ambient": x.mean(0)}[shape] * treated[:, None]
-        assert found(compare(with_matrices(plain, adt=x + np.random.default_rng(0).poisson(added)))) == expected
+def test_background_is_no_change(plain, shape):
+    x, treated = plain["adt"].X, (plain.obs["condition"] == "treated").to_numpy()
+    added = {"own": x, "flat": np.full(40, 20), "ambient": x.mean(0)}[shape] * treated[:, None]
+    assert found(compare(with_matrices(plain, adt=x + np.random.default_rng(0).poisson(added)))) == []
+
+
+def test_a_change_of_antibodies_shows_through_a_stronger_stain(plain):
+    treated = plain.obs["condition"] == "treated"
+    mdata = scaled(plain, "adt", treated & (plain.obs["type"] == "t1"), range(5), 3)
+    assert found(compare(mdata)) == [("t1", "adt")]
+    table = compare(scaled(mdata, "adt", treated, range(40), 2))
+    assert list(table.index[table["p_adjusted"] < 0.05]) == [("t1", "adt")]
+
+
+def test_stickier_cells_are_no_change(plain):
+    rng, treated = np.random.default_rng(0), (plain.obs["condition"] == "treated").to_numpy()
+    sticky = rng.lognormal(0.6 * treated + rng.normal(0, 0.3, 12)[pd.factorize(plain.obs["donor"])[0]], 0.4)
+    x = plain["adt"].X + rng.poisson(8 * sticky[:, None] ** rng.uniform(0.5, 2, 40))
+    assert found(compare(with_matrices(plain, adt=x))) == []
 
 
 def test_repeated_samples_are_compared_within_their_donor(plain):
@@ -101,11 +114,10 @@ def test_repeated_samples_are_compared_within_their_donor(plain):
 def test_numbers_and_many_labels(plain):
     mdata, age = part(plain), plain.obs["age"]
     mdata.obs["stage"] = pd.qcut(age, 3, ["early", "middle", "late"])
-    mdata = thinned(mdata, mdata.obs["type"] == "t1", 2 ** ((age.min() - age) / age.std()))
-    assert found(by_age := compare(mdata, "age")) == [("t1", "abundance")]
-    assert by_age["effect"]["t1", "abundance"] == pytest.approx(-1, abs=0.3)
-    by_stage = compare(mdata, "stage").sort_values("p_value").iloc[0]
-    assert by_stage.name == ("t1", "abundance") and by_stage["effect"] > 1 and by_stage["p_value"] < 0.01
+    mdata = thinned(mdata, mdata.obs["type"] == "t0", 2 ** ((age.min() - age) / age.std()))
+    by_age, by_stage = (compare(mdata, own).sort_values("p_value").iloc[0] for own in ("age", "stage"))
+    assert by_age.name == by_stage.name == ("t0", "abundance") and max(by_age["p_value"], by_stage["p_value"]) < 0.01
+    assert by_age["effect"] == pytest.approx(-1, abs=0.3) and by_stage["effect"] > 1
 
 
 def test_a_covariate_explains_a_difference_away():

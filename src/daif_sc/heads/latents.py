@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from ..core.fitted import Model
 from ..core.mixture.evidence import Evidence, Sample, column_slices
-from ..core.mixture.posterior import NEGLIGIBLE, Conditional, Mixture, draw, map_rows, posterior
+from ..core.mixture.posterior import Conditional, Mixture, draw, map_rows, posterior
 from .groups import group_means
 
 # From some rows and their means (rows, factors) to a direction for each.
@@ -98,17 +98,17 @@ class Latents:
 
 
 def _variance_along(directions: ndarray, conditional: Conditional, shares: ndarray, b: ndarray) -> ndarray:
-    """Within the components plus between them. `shares` are the responsibilities, as (components, rows)."""
-    centres, within = conditional.shifts @ directions.T, np.zeros(len(b))  # (components, rows) and (rows,)
-    if len(conditional.covariances) == 1:
+    """Within the components plus between them. `shares` are the responsibilities, as (rows, components)."""
+    centres, within = directions @ conditional.shifts.T, np.zeros(len(b))
+    if conditional.is_tied:
         within = np.vecdot(directions @ conditional.covariances[0], directions)
     else:
-        for share, centre, covariance in zip(shares, centres, conditional.covariances, strict=True):
-            near = np.flatnonzero(share > NEGLIGIBLE)
+        for share, centre, covariance in zip(shares.T, centres.T, conditional.covariances, strict=True):
+            near = np.flatnonzero(share)
             spread = directions[near] @ covariance
             within[near] += share[near] * np.vecdot(spread, directions[near])
             centre[near] += np.vecdot(spread, b[near])
-    return np.maximum(within, 0) + np.sum(shares * (centres - np.sum(shares * centres, axis=0)) ** 2, axis=0)
+    return np.maximum(within, 0) + np.vecdot(shares, (centres - np.vecdot(shares, centres)[:, None]) ** 2)
 
 
 @dataclass(frozen=True)

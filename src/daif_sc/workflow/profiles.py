@@ -17,7 +17,7 @@ from ..core.data.block import map_values
 from ..core.data.chunks import Chunks
 from ..heads.groups import group_means
 from ..interpretation.donors.contrasts import Contrast, Result
-from ..interpretation.donors.state import state
+from ..interpretation.donors.state import FEATURES_PER_TERM, state
 from .rereading import quietly
 from .samples import Sets, Summed
 
@@ -29,12 +29,13 @@ MAX_FEATURES = 3 * MAX_GENES
 class Profiles:
     """`unit` is about the value of one count, or None unless the sums are in proportion to counts.
 
-    `shapes` are those of background, as (types, features, shapes).
+    `shapes` are those of background, each as (types, features). Antibodies have the most, and `are_sticky`.
     """
 
     summed: Summed
     unit: float | None
     shapes: list[ndarray]
+    are_sticky: bool
 
     @classmethod
     def of(cls, summed: Summed, sets: Sets) -> Profiles:
@@ -56,7 +57,9 @@ class Profiles:
         if assay == "adt":
             logs = source.chunks if chunks is not source.chunks or not is_linear else _logged(chunks)
             shapes.insert(0, _stickiness(chunks, logs, np.where(found.row_nonzeros > 0, codes, -1), sets))
-        return cls(summed, unit, [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes])
+        return cls(
+            summed, unit, [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes], assay == "adt"
+        )
 
     def test(self, kind: int, samples: ndarray, contrasts: list[Contrast]) -> list[Result]:
         """Of one type, in these samples."""
@@ -71,7 +74,17 @@ class Profiles:
         usual = profiles.mean(0)
         level = usual if self.unit is None else np.log(usual)
         shapes = [usual, *(own[kind, features] for own in self.shapes)] if self.shapes else np.zeros((0, len(usual)))
+        if self.are_sticky and len(features) >= FEATURES_PER_TERM:
+            means = values / n_cells[:, None]
+            staining = _staining(means if self.unit is None else np.log(means + usual * means.sum(1).min() / 10))
+            contrasts = [own.beyond(staining) for own in contrasts]
         return [state(profiles, n_cells, level, np.transpose(shapes), own) for own in contrasts]
+
+
+def _staining(logs: ndarray) -> ndarray:
+    """Each sample's level of the dimmer half of the antibodies, as a median that a few real changes leave alone."""
+    usual = logs.mean(0)
+    return np.median((logs - usual)[:, usual <= np.median(usual)], axis=1)
 
 
 def _logged(chunks: Chunks) -> Chunks:

@@ -37,7 +37,7 @@ def test_likelihood_never_falls(constraint, tied, weighted):
     for _ in range(30):
         statistics = em.expect(prior, evidence)
         history.append(statistics.log_likelihood)
-        prior = em.maximise(prior, statistics, evidence.ceiling, constraint)
+        prior = em.maximise(prior, statistics, evidence, constraint)
     assert np.diff(history).min() > -1e-7
     assert history[-1] > history[0] + 50
 

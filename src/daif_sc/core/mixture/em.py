@@ -7,14 +7,19 @@ climbs the same likelihood, but stalls as a covariance nears zero, which is wher
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
 
-from .evidence import Evidence
-from .posterior import Conditional, Mixture, map_rows
+from ...runtime.threads import parallel_map
+from .evidence import BLOCK_ROWS, Evidence, split
+from .posterior import Conditional, Mixture, applied, map_rows
+from .shares import totals
+
+T = TypeVar("T")
 
 # Takes scatter matrices (in units of the noise), their row counts and the whitening map to covariances.
 Constraint = Callable[[ndarray, ndarray, ndarray], ndarray]
@@ -30,36 +35,52 @@ class Statistics:
     excess: ndarray
 
 
-def expect(prior: Mixture, evidence: Evidence) -> Statistics:
-    """The E step."""
+def _summed(function: Callable[[T], tuple[Any, ...]], items: Sequence[T], is_heavy: bool) -> list[Any]:
+    sums: list[Any] = []
+    for parts in parallel_map(function, items) if is_heavy else map(function, items):
+        sums = [total + part for total, part in zip(sums, parts, strict=True)] if sums else list(parts)
+    return sums
 
-    def gather(conditional: Conditional, rows: ndarray, b: ndarray) -> tuple[float, ndarray, ndarray, ndarray]:
-        shares, fits = conditional.responsibilities(b)
-        if evidence.weight is not None:
-            shares, fits = shares * evidence.weight[rows], fits * evidence.weight[rows]
-        counts, pulled = shares.sum(1), prior.means @ conditional.precision
-        sums = shares @ b
-        first = sums - counts[:, None] * pulled
+
+def expect(prior: Mixture, evidence: Evidence) -> Statistics:
+    """The E step. The cores share the groups of one precision, or the rows if there is only one group."""
+    is_heavy = prior.is_heavy_on(evidence)
+
+    def of_group(group: int) -> tuple[float, ndarray, ndarray, ndarray]:
+        conditional = Conditional.of(prior, evidence.precision(evidence.codes[evidence.groups[group][0]]))
+        pulled = prior.means @ conditional.precision
+
+        def of_rows(rows: ndarray) -> tuple[float, ndarray, ndarray, ndarray | int]:
+            shares, fits = conditional.responsibilities(b := evidence.b[rows].astype(float, copy=False))
+            if evidence.weight is not None:
+                shares *= evidence.weight[rows, None]
+                fits *= evidence.weight[rows]
+            own = 0 if prior.is_tied else np.array([_scatter(b, *pair) for pair in zip(shares.T, pulled, strict=True)])
+            return fits.sum(), shares.sum(0), totals(shares, b), own
+
+        fit, counts, sums, second = _summed(of_rows, split(evidence.groups[group], BLOCK_ROWS), is_heavy)
+        first, sizes = sums - counts[:, None] * pulled, counts
         if prior.is_tied:
-            weighted = b if evidence.weight is None else b * evidence.weight[rows, None]
-            second, sizes = (weighted.T @ b - sums.T @ pulled - pulled.T @ first)[None], counts.sum(keepdims=True)
-        else:
-            second, sizes = np.array([_scatter(b, *pair) for pair in zip(shares, pulled, strict=True)]), counts
+            squares, sizes = evidence.squares(group), counts.sum(keepdims=True)
+            fit += np.vdot(conditional.covariances, squares) / 2
+            cross = (sums + first).T @ pulled / 2
+            second = (squares - cross - cross.T)[None]
         gain = np.eye(evidence.dim) - conditional.precision @ conditional.covariances
         excess = gain @ (second @ gain.mT - sizes[:, None, None] * conditional.precision)
-        return fits.sum(), counts, (gain @ first[:, :, None])[:, :, 0], excess
+        return fit, counts, applied(gain, first), excess
 
-    totals: list = [0, 0, 0, 0]
-    for _, parts in map_rows(gather, prior, evidence):
-        totals = [total + part for total, part in zip(totals, parts, strict=True)]
-    return Statistics(*totals)
+    return Statistics(*_summed(of_group, range(len(evidence.groups)), is_heavy))
 
 
 def log_likelihood(prior: Mixture, evidence: Evidence) -> float:
     """Up to a term that is free of the prior."""
-    blocks = map_rows(lambda conditional, _, b: conditional.responsibilities(b)[1], prior, evidence)
+
+    def fits(conditional: Conditional, rows: ndarray, b: ndarray) -> ndarray:
+        common = np.vecdot(b @ conditional.covariances[0], b) / 2 if prior.is_tied else 0
+        return conditional.responsibilities(b)[1] + common
+
     weights = evidence.row_weights
-    return float(sum(weights[rows] @ values for rows, values in blocks))
+    return float(sum(weights[rows] @ values for rows, values in map_rows(fits, prior, evidence)))
 
 
 def _scatter(b: ndarray, share: ndarray, centre: ndarray) -> ndarray:
@@ -68,14 +89,12 @@ def _scatter(b: ndarray, share: ndarray, centre: ndarray) -> ndarray:
     return residual.T @ residual
 
 
-def maximise(prior: Mixture, statistics: Statistics, ceiling: ndarray, constraint: Constraint) -> Mixture:
+def maximise(prior: Mixture, statistics: Statistics, evidence: Evidence, constraint: Constraint) -> Mixture:
     """The M step, in coordinates where the best-measured row has unit noise."""
-    values, vectors = np.linalg.eigh(ceiling)
-    values = np.maximum(values, 1e-9 * values[-1])
-    whiten, restore = vectors * np.sqrt(values), vectors / np.sqrt(values)
+    whiten, restore = evidence.whitening
     counts = np.maximum(statistics.counts, 1e-10)
-    spread = whiten.T @ prior.covariances @ whiten + np.eye(len(values))
-    steps = (spread @ (statistics.scores @ restore / counts[:, None])[:, :, None])[:, :, 0]
+    spread = whiten.T @ prior.covariances @ whiten + np.eye(len(whiten))
+    steps = applied(spread, statistics.scores @ restore / counts[:, None])
     if prior.is_tied:
         sizes, moved = counts.sum(keepdims=True), (steps.T * (counts / counts.sum())) @ steps
     else:
@@ -117,7 +136,7 @@ def fit(
     statistics = expect(prior, evidence)
     for _ in range(max_steps):
         before = statistics.log_likelihood
-        prior = maximise(prior, statistics, evidence.ceiling, constraint)
+        prior = maximise(prior, statistics, evidence, constraint)
         statistics = expect(prior, evidence)
         if abs(statistics.log_likelihood - before) < tolerance * len(evidence):
             break

@@ -78,6 +78,27 @@ class Evidence:
         """A precision that is at least every row's."""
         return self.precision([np.trace(block, axis1=1, axis2=2).argmax() for block in self.precisions])
 
+    @cached_property
+    def whitening(self) -> tuple[ndarray, ndarray]:
+        """The map to coordinates in which that precision is the identity, and the transpose of the map back."""
+        values, vectors = np.linalg.eigh(self.ceiling)
+        roots = np.sqrt(np.maximum(values, 1e-9 * values[-1]))
+        return vectors * roots, vectors / roots
+
+    def squares(self, group: int) -> ndarray:
+        """The weighted sum of `b b'` over one of the `groups`. It is kept if it is smaller than their rows."""
+        if (found := self._squares.get(group)) is None:
+            rows = self.groups[group]
+            scaled = self.b[rows] * np.sqrt(self.row_weights[rows, None])
+            found = scaled.T @ scaled
+            if len(rows) > self.dim:
+                self._squares[group] = found
+        return found
+
+    @cached_property
+    def _squares(self) -> dict[int, ndarray]:
+        return {}
+
     def typical_precision(self) -> ndarray:
         """Of each modality, the median among the rows that have it."""
         codes = []
@@ -98,6 +119,11 @@ class Evidence:
                 b[codes == code, columns] = self.b[codes == code, columns] @ spreads[code] @ typical
             precisions.append((typical - np.eye(len(typical)))[None])
         return replace(self, b=b, precisions=tuple(precisions), codes=np.minimum(self.codes, 0))
+
+
+def split(rows: ndarray, size: int) -> list[ndarray]:
+    """In even parts of at most this size."""
+    return np.array_split(rows, -(-len(rows) // size))
 
 
 def column_slices(widths: Sequence[int]) -> list[slice]:

@@ -11,12 +11,11 @@ from numpy import ndarray
 
 from ...runtime.threads import parallel_map
 from ..data.kernels import pair_products
-from .evidence import BLOCK_ROWS, Evidence
+from .evidence import BLOCK_ROWS, Evidence, split
+from .shares import NEGLIGIBLE, mixed, normalise, totals
 
 T = TypeVar("T")
 
-# A component with less responsibility than this for a row is skipped in the sums.
-NEGLIGIBLE = 1e-10
 FEW_COMPONENTS = 4
 CACHE_ENTRIES = 250_000
 
@@ -38,6 +37,10 @@ class Mixture:
     def is_tied(self) -> bool:
         return len(self.covariances) == 1
 
+    def is_heavy_on(self, evidence: Evidence) -> bool:
+        """Whether the work on these rows repays the threads."""
+        return len(evidence) * evidence.dim * max(len(self.weights), evidence.dim) > 1e6
+
     def untied(self) -> Mixture:
         return Mixture(self.weights, self.means, self.covariances * np.ones((len(self.weights), 1, 1)))
 
@@ -45,12 +48,16 @@ class Mixture:
         """The one component with the same mean and covariance."""
         mean = self.weights @ self.means
         between = ((self.means - mean).T * self.weights) @ (self.means - mean)
-        return Mixture(
-            np.ones(1), mean[None], (between + np.tensordot(self.weights, self.untied().covariances, 1))[None]
-        )
+        within = self.covariances[0] if self.is_tied else np.tensordot(self.weights, self.covariances, 1)
+        return Mixture(np.ones(1), mean[None], (between + within)[None])
 
     def marginal(self, columns: slice) -> Mixture:
         return Mixture(self.weights, self.means[:, columns], self.covariances[:, columns, columns])
+
+
+def applied(matrices: ndarray, vectors: ndarray) -> ndarray:
+    """Each component's matrix times its vector. One matrix serves all, in a single product."""
+    return vectors @ matrices[0].T if len(matrices) == 1 else (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 @dataclass(frozen=True)
@@ -71,39 +78,42 @@ class Conditional:
         covariances = np.linalg.solve(spread, prior.covariances)
         covariances = (covariances + covariances.mT) / 2
         pulled = prior.means @ precision
-        shifts = prior.means - (covariances @ pulled[:, :, None])[:, :, 0]
+        shifts = prior.means - applied(covariances, pulled)
         log_weights = np.log(np.maximum(prior.weights, 1e-300))
         constants = log_weights - (np.linalg.slogdet(spread)[1] + np.sum(pulled * shifts, axis=1)) / 2
         return cls(precision, covariances, shifts, constants)
 
-    def responsibilities(self, b: ndarray) -> tuple[ndarray, ndarray]:
-        """Component probabilities as (K, rows), and each row's log-likelihood up to a term free of the prior."""
-        logits = self.shifts @ b.T
-        logits += self.constants[:, None]
-        logits += _half_quadratic_forms(self.covariances, b)
-        top = logits.max(0)
-        logits -= top
-        # Denormal numbers are slow, and carry nothing.
-        np.exp(np.maximum(logits, -60, out=logits), out=logits)
-        total = logits.sum(0)
-        logits /= total
-        return logits, top + np.log(total)
+    @property
+    def is_tied(self) -> bool:
+        return len(self.covariances) == 1
 
-    def moments(self, b: ndarray, responsibilities: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    def responsibilities(self, b: ndarray) -> tuple[ndarray, ndarray]:
+        """Component probabilities as (rows, K), and each row's log-likelihood up to a term free of the prior.
+
+        If the components share one covariance `S`, that lacks `b' S b / 2`, which is cheaper to sum over the rows.
+        """
+        logits = b @ self.shifts.T
+        logits += self.constants
+        if not self.is_tied:
+            logits += _half_quadratic_forms(self.covariances, b)
+        return logits, normalise(logits)
+
+    def moments(self, b: ndarray, shares: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """Each row's posterior mean and variances, and the sum of the rows' posterior covariances."""
-        diagonals = np.diagonal(self.covariances, axis1=1, axis2=2)
-        counts = responsibilities.sum(1)
-        if len(self.covariances) == 1:
-            between = responsibilities.T @ self.shifts
-            variance = responsibilities.T @ self.shifts**2 - between**2 + diagonals
-            total = len(b) * self.covariances[0] + (self.shifts.T * counts) @ self.shifts - between.T @ between
-            return between + b @ self.covariances[0], variance, total
-        mean, square = np.zeros_like(b), responsibilities.T @ diagonals
+        diagonals, counts = np.diagonal(self.covariances, axis1=1, axis2=2), shares.sum(0)
+        if self.is_tied:
+            between, used = mixed(shares, self.shifts), np.flatnonzero(counts)
+            variance = mixed(shares, self.shifts**2 + diagonals) - between**2
+            doubt = (np.diag(counts) - totals(shares, shares))[np.ix_(used, used)]
+            total = len(b) * self.covariances[0] + self.shifts[used].T @ doubt @ self.shifts[used]
+            between += b @ self.covariances[0]
+            return between, variance, total
+        mean, square = np.zeros_like(b), shares @ diagonals
         total = np.tensordot(counts, self.covariances, 1)
-        for share, shift, covariance in zip(responsibilities, self.shifts, self.covariances, strict=True):
-            rows = np.flatnonzero(share > NEGLIGIBLE)
-            centre = b[rows] @ covariance + shift
-            weighted = centre * share[rows, None]
+        for k in np.flatnonzero(counts):
+            rows = np.flatnonzero(shares[:, k])
+            centre = b[rows] @ self.covariances[k] + self.shifts[k]
+            weighted = centre * shares[rows, k, None]
             mean[rows] += weighted
             square[rows] += weighted * centre
             total += weighted.T @ centre
@@ -111,9 +121,9 @@ class Conditional:
 
 
 def _half_quadratic_forms(matrices: ndarray, b: ndarray) -> ndarray:
-    """`b' S b / 2` for each symmetric matrix and each row, as (matrices, rows)."""
+    """`b' S b / 2` for each symmetric matrix and each row, as (rows, matrices)."""
     if len(matrices) <= FEW_COMPONENTS:
-        return np.array([np.vecdot(b @ matrix, b) / 2 for matrix in matrices])
+        return np.array([np.vecdot(b @ matrix, b) / 2 for matrix in matrices]).T
     # One product with the rows' packed outer products does half the arithmetic, in a shape that BLAS likes.
     first, second = np.tril_indices(b.shape[1])
     packed = matrices[:, first, second] * np.where(first == second, 0.5, 1)
@@ -123,7 +133,7 @@ def _half_quadratic_forms(matrices: ndarray, b: ndarray) -> ndarray:
         rows = np.ascontiguousarray(b[at : at + step])
         pair_products(rows, pairs)
         np.matmul(pairs[: len(rows)], packed.T, out=out[at : at + step])
-    return out.T
+    return out
 
 
 def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> Mixture:
@@ -154,13 +164,14 @@ def map_rows(
     def work(rows: ndarray) -> list[tuple[ndarray, T]]:
         precision, is_lone = evidence.precision(evidence.codes[rows[0]]), prune and len(rows) == 1 and not prior.is_tied
         conditional = Conditional.of(_plausible(prior, precision, evidence.b[rows[0]]) if is_lone else prior, precision)
-        blocks = np.array_split(rows, -(-len(rows) // BLOCK_ROWS))
-        return [(block, function(conditional, block, evidence.b[block].astype(float, copy=False))) for block in blocks]
+        return [
+            (own, function(conditional, own, evidence.b[own].astype(float, copy=False)))
+            for own in split(rows, BLOCK_ROWS)
+        ]
 
-    size = BLOCK_ROWS * (1 if prior.is_tied else int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8)))
-    tasks = [rows for group in evidence.groups for rows in np.array_split(group, -(-len(group) // size))]
-    is_heavy = len(evidence) * evidence.dim * len(prior.weights) > 1e6
-    for results in parallel_map(work, tasks) if is_heavy else map(work, tasks):
+    size = BLOCK_ROWS * int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8))
+    tasks = [rows for group in evidence.groups for rows in split(group, size)]
+    for results in parallel_map(work, tasks) if prior.is_heavy_on(evidence) else map(work, tasks):
         yield from results
 
 
@@ -200,7 +211,7 @@ def responsibilities(prior: Mixture, evidence: Evidence) -> ndarray:
     """Each row's component probabilities, as (rows, K)."""
     out = np.empty((len(evidence), len(prior.weights)), np.float32)
     for rows, shares in map_rows(lambda conditional, _, b: conditional.responsibilities(b)[0], prior, evidence):
-        out[rows] = shares.T
+        out[rows] = shares
     return out
 
 
@@ -213,7 +224,7 @@ def draw(prior: Mixture, evidence: Evidence, uniform: ndarray, normal: ndarray) 
 
     def sample(conditional: Conditional, rows: ndarray, b: ndarray) -> None:
         is_shared = len(uniform) == 1
-        cumulative = np.cumsum(conditional.responsibilities(b)[0], axis=0)[:-1]
+        cumulative = np.cumsum(conditional.responsibilities(b)[0], axis=1).T[:-1]
         component = np.array([np.sum(cumulative < u, axis=0) for u in (uniform if is_shared else uniform[rows]).T]).T
         values, vectors = np.linalg.eigh(conditional.covariances)
         roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT

@@ -90,7 +90,7 @@ def _automatic(prior: Mixture, log_likelihood: float, evidence: Evidence) -> Mix
         # A step costs a matrix inverse for each component and precision, so only the last sees the exact precisions.
         untied = em.fit(prior.untied(), evidence.with_common_precision(), shrunk, max_steps=UNTIED_STEPS)[0]
         statistics = em.expect(untied, evidence)
-        untied, reached = em.maximise(untied, statistics, evidence.ceiling, shrunk), statistics.log_likelihood
+        untied, reached = em.maximise(untied, statistics, evidence, shrunk), statistics.log_likelihood
         freedom = own_share(len(evidence) * untied.weights, evidence.dim).sum() * evidence.dim * (evidence.dim + 1) / 2
         prior = untied if reached - log_likelihood > freedom else prior
     return _regularised(prior, evidence, keep_tied=keep_tied)

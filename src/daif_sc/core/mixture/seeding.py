@@ -84,14 +84,16 @@ def group_means(points: ndarray, weight: ndarray, labels: ndarray) -> tuple[ndar
 def merge(prior: Mixture, metric: ndarray, size: int) -> Mixture:
     """Join the components of a tied mixture down to `size`, cheapest pair first by Ward's cost in `metric`."""
     weights, means, covariance = prior.weights.copy(), prior.means.copy(), prior.covariances[0].copy()
+    products = means @ metric @ means.T
     while len(weights) > size:
-        products = means @ metric @ means.T
         distances = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
         reduced = np.outer(weights, weights) / np.add.outer(weights, weights)
         cost = np.where(np.tri(len(weights), dtype=bool), np.inf, reduced * distances)
         i, j = np.unravel_index(cost.argmin(), cost.shape)
         covariance += reduced[i, j] * np.outer(means[i] - means[j], means[i] - means[j])
-        means[i] = (weights[i] * means[i] + weights[j] * means[j]) / (weights[i] + weights[j])
+        for own in means, products, products.T:
+            own[i] = (weights[i] * own[i] + weights[j] * own[j]) / (weights[i] + weights[j])
         weights[i] += weights[j]
         weights, means = np.delete(weights, j), np.delete(means, j, axis=0)
+        products = np.delete(np.delete(products, j, axis=0), j, axis=1)
     return Mixture(weights, means, covariance[None])

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from ..data.lanes import LANES
 from ..data.matrix import Matrix
 from .tall import fill, summed
 
 # The frequency of the cosines that scramble a cell's row sum into a random-looking start.
 SCRAMBLE = 30
-# A step adds this many directions, which fill two vectors of the sparse products; at higher ranks, all but a few.
+# A step adds at least this many directions, which fill two vectors of the sparse products, and at most all but a few.
 STEP_WIDTH, CONVERGED = 32, 8
+# The squared residual, over its singular value's fourth power, from which a direction needs a step.
+STRAY = 3e-3
 MARGIN = 0.01
 
 
@@ -62,7 +65,9 @@ class Subspace:
         self.matrix, self.width = matrix, min(width, p)
         self.step = max(self.width - CONVERGED, min(self.width, STEP_WIDTH))
         self.is_complete = p <= 3 * width
-        self._basis, self._image = np.empty((2, p, min(p, 3 * width)))
+        self._basis, self._image = np.empty((2, p, min(p, 3 * width)), float if self.is_complete else np.float32)
+        # The basis with its image; and the whitened basis with itself, as far as it is known at `_scale`.
+        self._projected, self._gram, self._scale = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)
         self.size = 0
         if self.is_complete:
             self._append(np.eye(p))
@@ -83,46 +88,58 @@ class Subspace:
 
     def _append(self, columns: ndarray) -> None:
         own, self.size = np.s_[:, self.size : self.size + columns.shape[1]], self.size + columns.shape[1]
-        self._basis[own], self._image[own] = columns, self.matrix.gram(columns)
+        self._basis[own] = columns
+        self._image[own] = self.matrix.gram(self._basis[own])
+        self._projected = _bordered(
+            self._projected, summed(lambda rows: self.basis[rows].T @ self._image[own][rows], len(columns))
+        )
 
-    def _products(self, scale: ndarray) -> ndarray:
-        """The whitened basis with itself, and the basis with its image."""
+    def _whitened_gram(self, scale: ndarray) -> ndarray:
+        known = self._gram if np.array_equal(scale, self._scale) else np.zeros((0, 0))
 
         def products(rows: slice) -> ndarray:
-            whitened = self.basis[rows] / scale[rows, None]
-            return np.array([whitened.T @ whitened, self.basis[rows].T @ self.image[rows]])
+            whitened = self.basis[rows] / scale[rows, None].astype(self._basis.dtype)
+            return whitened.T @ whitened[:, len(known) :]
 
-        return summed(products, len(scale))
+        if len(known) < self.size:
+            self._gram, self._scale = _bordered(known, summed(products, len(scale))), scale
+        return self._gram
 
     def solve(self, scale: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """Squared singular values, right vectors `V`, and `(Y * scale)' (Y * scale) V`, best within the basis."""
-        gram, projected = self._products(scale)
-        rotation = _orthonormaliser(gram)
-        values, vectors = np.linalg.eigh(rotation.T @ projected @ rotation)
-        rotation = rotation @ vectors[:, ::-1][:, : None if self.is_complete else 2 * self.width]
-        basis, image, self.size = self.basis, self.image, rotation.shape[1]
+        rotation = _orthonormaliser(self._whitened_gram(scale), 100 * np.finfo(self._basis.dtype).eps)
+        values, vectors = np.linalg.eigh(rotation.T @ self._projected @ rotation)
+        kept = np.arange(len(values))[::-1][: None if self.is_complete else 2 * self.width]
+        rotation = (rotation @ vectors[:, kept]).astype(self._basis.dtype)
+        basis, image, self.size = self.basis, self.image, len(kept)
         fill(self.basis, lambda rows: basis[rows] @ rotation)
         fill(self.image, lambda rows: image[rows] @ rotation)
-        lead = np.s_[:, : self.width]
-        values = np.maximum(values[::-1][: self.width], 0)
-        return values, self.basis[lead] / scale[:, None], self.image[lead] * scale[:, None]
+        self._gram, self._projected = np.eye(len(kept)), np.diag(values[kept])
+        lead, s = np.s_[:, : self.width], scale[:, None].astype(self._basis.dtype)
+        return np.maximum(values[kept[: self.width]], 0), self.basis[lead] / s, self.image[lead] * s
 
     def extend(self, scale: ndarray) -> None:
         """Add the directions in which the leading vectors fail to be singular vectors."""
         if self.is_complete:
             return
-        gram, projected = self._products(scale)
-        lead, s = np.s_[:, : self.width], scale[:, None]
-        inside = np.linalg.solve(gram, projected[lead])
-        residual = np.empty(self.image[lead].shape)
+        lead, s = np.s_[:, : self.width], scale[:, None].astype(np.float32)
+        inside = np.linalg.solve(self._whitened_gram(scale), self._projected[lead]).astype(np.float32)
+        residual = np.empty(self.image[lead].shape, np.float32)
         fill(residual, lambda rows: self.image[lead][rows] * s[rows] - self.basis[rows] @ inside / s[rows])
         squares = summed(lambda rows: residual[rows].T @ residual[rows], len(s))
         # Those that are furthest off, for their size.
-        sizes = np.maximum(np.diag(projected)[: len(squares)], 1e-9 * projected[0, 0] + 1e-30)
-        worst = np.linalg.eigh(squares / np.outer(sizes, sizes))[1][:, -self.step :] / sizes[:, None]
-        rotation = worst @ _orthonormaliser(worst.T @ squares @ worst)
+        sizes = np.maximum(np.diag(self._projected)[: len(squares)], 1e-9 * self._projected[0, 0] + 1e-30)
+        errors, axes = np.linalg.eigh(squares / np.outer(sizes, sizes))
+        wanted = -(-int(np.sum(errors > STRAY)) // LANES) * LANES
+        worst = axes[:, -min(max(wanted, STEP_WIDTH), self.step) :] / sizes[:, None]
+        rotation = (worst @ _orthonormaliser(worst.T @ squares @ worst, 1e-5)).astype(np.float32)
         if size := rotation.shape[1]:
             self._append(fill(residual[:, :size], lambda rows: residual[rows] @ rotation * s[rows]))
+
+
+def _bordered(known: ndarray, border: ndarray) -> ndarray:
+    """The symmetric matrix that begins with `known` and ends with these columns."""
+    return np.block([[known, border[: len(known)]], [border.T]])
 
 
 def random_start(matrix: Matrix, width: int, seed: int) -> ndarray:
@@ -136,10 +153,10 @@ def random_start(matrix: Matrix, width: int, seed: int) -> ndarray:
     return start
 
 
-def _orthonormaliser(gram: ndarray) -> ndarray:
+def _orthonormaliser(gram: ndarray, least: float = 1e-7) -> ndarray:
     norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    keep = values > 1e-7 * values[-1]
+    keep = values > max(least, 1e-7) * values[-1]
     return vectors[:, keep] / np.sqrt(values[keep]) / norms[:, None]
 
 

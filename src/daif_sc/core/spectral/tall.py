@@ -17,7 +17,7 @@ def _blocks(n_rows: int) -> list[slice]:
 
 
 def summed(function: Callable[[slice], ndarray], n_rows: int) -> ndarray:
-    return np.sum(list(parallel_map(function, _blocks(n_rows))), axis=0)
+    return np.sum(list(parallel_map(function, _blocks(n_rows))), axis=0, dtype=float)
 
 
 def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:

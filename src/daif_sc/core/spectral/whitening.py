@@ -80,7 +80,7 @@ def _converge(
             tolerance = 2 * TOLERANCE if is_warm else TOLERANCE * (step > 2)
             is_white = step >= WHITENING_STEPS or bool(np.std(scale / old) < tolerance)
         subspace.extend(scale)
-    return scale, noise * scaling.variance * scale**2, singular, right, rank
+    return scale, noise * scaling.variance * scale**2, singular, right.astype(float), rank
 
 
 def _is_narrow(width: int, rank: int, max_rank: int) -> bool:

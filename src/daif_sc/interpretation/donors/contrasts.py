@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
+from scipy.special import betaincc
 
 from ...heads.groups import indicator
 
 # The column's own and two for the noise: two donors against two, or three that were each sampled twice.
 MIN_FREEDOM = 3
 ZERO = 1e-6
+# The p-value under which a technical level counts as following the column.
+SUSPECT = 0.1
 
 
 def span(columns: ndarray) -> ndarray:
@@ -51,6 +54,13 @@ class Contrast:
         if self.is_single:
             return "single"
         return "few" if self.freedom < MIN_FREEDOM else None
+
+    def beyond(self, level: ndarray) -> Contrast:
+        """Also adjusted for the samples' `level`, if it follows the column. Otherwise it cannot mislead."""
+        own, x = without(self.nuisance, self.mixing @ level), without(self.nuisance, self.x)
+        if betaincc(0.5, (self.freedom - 1) / 2, (x @ own) ** 2 / ((x @ x) * (own @ own) + ZERO**4)) > SUSPECT:
+            return self
+        return replace(self, nuisance=span(np.column_stack([self.nuisance, own])))
 
     def weighted(self, weights: ndarray) -> tuple[ndarray, ndarray]:
         """For rows that are multiplied by `weights`: the nuisance, and what it leaves of `x`."""

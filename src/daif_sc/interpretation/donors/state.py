@@ -92,7 +92,7 @@ def state(profiles: ndarray, n_cells: ndarray, level: ndarray, background: ndarr
     """
     values, freedom = contrast.mixing @ profiles, contrast.freedom
     varies = np.linalg.norm(without(contrast.nuisance, values), axis=0) > ZERO * np.abs(profiles).max(0)
-    if not varies.any():
+    if contrast.fault or not varies.any():
         return Result(np.nan, np.nan, len(values))
     values, level = values[:, varies], level[varies]
     trend = span(np.vander((level - level.mean()) / (level.std() or 1), min(4, len(level) // FEATURES_PER_TERM)))
