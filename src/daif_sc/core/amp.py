@@ -16,10 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from .mixture.evidence import Evidence, join, quantise
+from .mixture.evidence import Evidence, join, joined_blocks, quantise
 from .mixture.posterior import Mixture, posterior
 from .mixture.prior import first_prior, fit_loading_prior
 from .spectral.estimate import AmpInput, Estimate
+from .spectral.tall import fill
 
 # The relative change of the factors below which further iterations make no difference.
 SETTLED = 0.02
@@ -46,25 +47,24 @@ class History:
 
 @dataclass(frozen=True)
 class _Denoised:
-    """By position in the cluster, each modality's factors (rows, rank) and the sums of their covariances.
+    """By position in the cluster, the sums of each modality's posterior covariances.
 
-    `mean_square` has an entry for every factor of the cluster.
+    `mean_square` has an entry for every factor of the cluster. `change` is that of the factors, relative to their size.
     """
 
-    factors: dict[int, ndarray]
     covariance_sums: list[ndarray]
     mean_square: ndarray
+    change: float
 
 
 def cell_step(data: AmpInput, prior: Mixture, features: Evidence, factors: ndarray) -> Iterate:
     """Denoise the loadings, and pass them to the cells. `factors` are those that gave the `features` evidence."""
     denoised, scale = posterior(prior, features), data.loading_scale
     loadings = denoised.mean * scale
-    onsager = denoised.covariance_sums[0].sum(0) * np.outer(scale, scale) * data.noise_share
+    onsager = (denoised.covariance_sums[0].sum(0) * np.outer(scale, scale) * data.noise_share).astype(np.float32)
     amplitude = data.matrix.amplitude[:, None].astype(np.float32)
     b = data.matrix.dot(loadings)
-    b -= (amplitude * factors) @ onsager.astype(np.float32)
-    b *= amplitude
+    fill(b, lambda rows: (b[rows] - (amplitude[rows] * factors[rows]) @ onsager) * amplitude[rows])
     return Iterate(loadings, Evidence.scaled(b, loadings.T @ loadings, data.row_precision))
 
 
@@ -89,16 +89,20 @@ def run(
     inputs = {m: estimate.amp for m, estimate in enumerate(estimates) if estimate.amp is not None and n_iter}
     loading_priors = {m: fit_loading_prior(data.features, kind) for m, data in inputs.items()}
     iterates = _first_iterates(estimates, inputs, loading_priors)
-    prior, start = first_prior(_joined(iterates, cells, len(keys)), kind, keys)
+    prior, start = first_prior(join([own.evidence for own in iterates], cells, len(keys)), kind, keys)
 
-    denoised = _denoise_cells(prior, _joined(iterates, cells, len(keys)), estimates, cells)
+    factors = {m: np.zeros(data.factors.shape, np.float32) for m, data in inputs.items()}
+    denoised = _denoise_cells(prior, iterates, estimates, cells, len(keys), factors)
     mean_squares, changes = [denoised.mean_square], [np.nan]
     stop = "settled" if n_iter and not inputs else "n_iter"
     while stop == "n_iter" and len(changes) < n_iter:
-        iterates, previous = _next_iterates(iterates, inputs, loading_priors, denoised), denoised.factors
-        denoised = _denoise_cells(prior, _joined(iterates, cells, len(keys)), estimates, cells)
+        for m, data in inputs.items():
+            held, covariance_sums = _hold_borrowed(data, factors[m], denoised.covariance_sums[m])
+            features = feature_step(data, iterates[m].loadings, held, covariance_sums)
+            iterates[m] = cell_step(data, loading_priors[m], features, held)
+        denoised = _denoise_cells(prior, iterates, estimates, cells, len(keys), factors)
         mean_squares.append(denoised.mean_square)
-        changes.append(_relative_change(denoised.factors, previous))
+        changes.append(denoised.change)
         stop = "settled" if changes[-1] < SETTLED or changes[-1] > STALLED * changes[-2] else "n_iter"
     return iterates, start, History(np.array(mean_squares), np.array(changes), stop)
 
@@ -113,44 +117,38 @@ def _first_iterates(
     return iterates
 
 
-def _next_iterates(
-    iterates: list[Iterate], inputs: dict[int, AmpInput], priors: dict[int, Mixture], denoised: _Denoised
-) -> list[Iterate]:
-    following = list(iterates)
-    for m, data in inputs.items():
-        factors, covariance_sums = _hold_borrowed(data, denoised.factors[m], denoised.covariance_sums[m])
-        features = feature_step(data, iterates[m].loadings, factors, covariance_sums)
-        following[m] = cell_step(data, priors[m], features, factors)
-    return following
-
-
 def _hold_borrowed(data: AmpInput, factors: ndarray, covariance_sums: ndarray) -> tuple[ndarray, ndarray]:
     """Borrowed factors stay the partner's scores. Under the noise edge, feeding back their own evidence drifts."""
     is_own = np.arange(factors.shape[1]) < factors.shape[1] - data.n_borrowed
-    return np.where(is_own, factors, data.factors), covariance_sums * np.outer(is_own, is_own)
-
-
-def _joined(iterates: Sequence[Iterate], cells: Sequence[ndarray], n_cells: int) -> Evidence:
-    return join([iterate.evidence for iterate in iterates], cells, n_cells)
+    return np.where(is_own, factors, data.factors) if data.n_borrowed else factors, covariance_sums * np.outer(
+        is_own, is_own
+    )
 
 
 def _denoise_cells(
-    prior: Mixture, evidence: Evidence, estimates: Sequence[Estimate], cells: Sequence[ndarray]
+    prior: Mixture,
+    iterates: Sequence[Iterate],
+    estimates: Sequence[Estimate],
+    cells: Sequence[ndarray],
+    n_cells: int,
+    factors: dict[int, ndarray],
 ) -> _Denoised:
-    denoised, factors, squares = posterior(prior, evidence), {}, []
-    for m, (estimate, rows, columns) in enumerate(zip(estimates, cells, evidence.slices, strict=True)):
-        # Weighted as the SVD weighted the cells, for that is the mean that the model sets to 1.
-        weight = np.zeros(len(evidence), np.float32)
-        weight[rows] = estimate.matrix.amplitude**2
-        own = denoised.mean[:, columns]
-        squares.append(np.einsum("i,ij,ij->j", weight, own, own) / weight.sum())
-        if estimate.amp is not None:
-            factors[m] = own[rows]
-    return _Denoised(factors, denoised.covariance_sums, np.concatenate(squares))
+    """Overwrites the `factors` (rows, rank) of the modalities that have any there."""
+    parts = [own.evidence for own in iterates]
+    sums, squares = [np.zeros(own.precisions[0].shape) for own in parts], [np.zeros(own.dim) for own in parts]
+    moved = size = 0.0
+    for run, rows, evidence in joined_blocks(parts, cells, n_cells):
+        denoised = posterior(prior, evidence)
+        for m, (estimate, columns) in enumerate(zip(estimates, evidence.slices, strict=True)):
+            own, amplitude = denoised.mean[cells[m][rows[m]] - run.start, columns], estimate.matrix.amplitude
+            # Weighted as the SVD weighted the cells, for that is the mean that the model sets to 1.
+            squares[m] += amplitude[rows[m]] ** 2 @ own**2 / (amplitude @ amplitude)
+            sums[m] += denoised.covariance_sums[m]
+            if m in factors:
+                before, factors[m][rows[m]] = factors[m][rows[m]], own
+                moved, size = moved + float(np.sum((own - before) ** 2)), size + float(np.sum(before**2))
+    return _Denoised(sums, np.concatenate(squares), _relative_change(moved, size))
 
 
-def _relative_change(factors: dict[int, ndarray], previous: dict[int, ndarray]) -> float:
-    moved, size = np.linalg.norm(
-        [[np.linalg.norm(factors[m] - u), np.linalg.norm(u)] for m, u in previous.items()], axis=0
-    )
-    return float(moved / max(size, 1e-30))
+def _relative_change(moved: float, size: float) -> float:
+    return (moved / max(size, 1e-60)) ** 0.5

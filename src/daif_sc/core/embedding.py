@@ -17,9 +17,11 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
+from .data.kernels import hinges
 from .data.modality import Modality
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
+from .spectral.tall import fill
 
 # No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
 DOUBT = 0.05
@@ -56,10 +58,11 @@ class Placement:
 
 def _through(knots: ndarray, heights: ndarray, factors: ndarray) -> ndarray:
     """Piecewise linear. Beyond the last knots, where rare types lie, nothing is shortened."""
-    out = np.empty(factors.shape[::-1], np.float32)
-    for own, x, y, values in zip(out, knots.T, heights.T, np.ascontiguousarray(factors.T), strict=True):
-        own[:] = np.interp(values, x, y) + np.max(np.diff(y) / np.diff(x)) * (values - np.clip(values, x[0], x[-1]))
-    return out.T
+    slopes = np.diff(heights, axis=0) / np.diff(knots, axis=0)
+    bends = np.diff(np.vstack([slopes.max(0), slopes, slopes.max(0)]), axis=0)
+    out = np.empty(factors.shape, np.float32)
+    line = [np.array(own, float, order="C") for own in (knots, bends, heights[0], slopes.max(0))]
+    return fill(out, lambda rows: hinges(np.array(factors[rows], float, order="C"), *line))
 
 
 def _evened(factors: ndarray) -> tuple[ndarray, ndarray]:

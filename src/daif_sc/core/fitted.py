@@ -13,7 +13,7 @@ from .batch.shifts import StateShifts
 from .data.modality import FittedModality, Spectrum
 from .embedding import Placement
 from .fusion.clustering import Fusion
-from .mixture.evidence import Evidence, Sample, column_slices
+from .mixture.evidence import Evidence, Sample, column_slices, joined_blocks
 from .mixture.posterior import Mixture, posterior
 from .mixture.subsample import KEPT_CELLS
 
@@ -87,28 +87,32 @@ class Model:
         for cluster, prior in enumerate(self.priors):
             yield prior, sample.joined(self.ranks(cluster))
 
-    def embed(self, sample: Sample) -> tuple[ndarray, ndarray]:
-        """The posterior mean and sd of every factor in every cell."""
-        return self._posterior(self.priors, sample)
+    def posteriors(self, sample: Sample, *, is_joint: bool = False) -> Iterator[tuple[str, slice, ndarray, ndarray]]:
+        """For each modality and each run of the cells: the posterior mean and sd of its factors, in all those cells.
+
+        For the joint embedding they are its columns, and the sd of its factors times their weights.
+        """
+        for cluster, prior in enumerate(self.priors):
+            prior, ranks = prior.gaussian() if is_joint and self.placements else prior, self.ranks(cluster)
+            for run, _, evidence in joined_blocks(*sample.parts(ranks)):
+                denoised = posterior(prior, evidence, with_sd=True)
+                for name, own in columns_by_name(ranks).items():
+                    mean, sd = denoised.mean[:, own], denoised.sd[:, own]
+                    if is_joint:
+                        weights = self.modalities[name].weights.astype(np.float32)
+                        mean, sd = self.placements[name](mean) if self.placements else mean * weights, sd * weights
+                    yield name, run, mean, sd
+
+    def embed(self, sample: Sample, *, is_joint: bool = False) -> tuple[ndarray, ndarray]:
+        """Those as two arrays of all cells by all factors."""
+        shape, columns = (sample.n_cells, len(self.factor_names)), self.columns
+        means, sds = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        for name, run, mean, sd in self.posteriors(sample, is_joint=is_joint):
+            means[run, columns[name]], sds[run, columns[name]] = mean, sd
+        return means, sds
 
     def joint(self, sample: Sample) -> tuple[ndarray, ndarray]:
-        """The joint embedding, and the sd of its factors times their weights."""
-        priors = self.priors if self.placements is None else tuple(prior.gaussian() for prior in self.priors)
-        mean, sd = self._posterior(priors, sample)
-        for name, own in self.columns.items():
-            weights = self.modalities[name].weights.astype(np.float32)
-            mean[:, own] = mean[:, own] * weights if self.placements is None else self.placements[name](mean[:, own])
-            sd[:, own] *= weights
-        return mean, sd
-
-    def _posterior(self, priors: tuple[Mixture, ...], sample: Sample) -> tuple[ndarray, ndarray]:
-        width = sum(fitted.rank for fitted in self.modalities.values())
-        mean, sd = np.empty((sample.n_cells, width), np.float32), np.empty((sample.n_cells, width), np.float32)
-        for cluster, prior in enumerate(priors):
-            denoised = posterior(prior, sample.joined(self.ranks(cluster)), with_sd=True)
-            for name, own in columns_by_name(self.ranks(cluster)).items():
-                mean[:, self.columns[name]], sd[:, self.columns[name]] = denoised.mean[:, own], denoised.sd[:, own]
-        return mean, sd
+        return self.embed(sample, is_joint=True)
 
 
 def columns_by_name(ranks: dict[str, int]) -> dict[str, slice]:

@@ -54,9 +54,9 @@ def fit(
     tags = tags if estimates.keys() - tags else set()
 
     announce("fusion")
-    scores = {name: own.scores for name, own in estimates.items()}
+    options = settings.fusion, settings.measure, settings.seed, tags, linked
     fusion = fuse(
-        scores, [rows[name] for name in scores], keys, settings.fusion, settings.measure, settings.seed, tags, linked
+        {name: own.scores for name, own in estimates.items()}, [rows[name] for name in estimates], keys, *options
     )
     clusters = [
         {name: estimates[name].rank for name, own in zip(estimates, fusion.labels, strict=True) if own == k}
@@ -69,6 +69,7 @@ def fit(
     for ranks in clusters:
         estimates |= through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
     clusters = [{name: estimates[name].rank for name in ranks} for ranks in clusters]
+    estimates = {name: own.for_amp() if settings.n_iter else own for name, own in estimates.items()}
     runs = [
         amp.run(
             [estimates[name] for name in ranks], [cells[name] for name in ranks], keys, settings.prior, settings.n_iter
@@ -86,6 +87,7 @@ def fit(
         name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
     }
     model = Model(fitted, spectra, fusion, priors, histories, None, None, (), outcome.usual_shift)
+    del estimates, iterates, runs  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
     priors = tuple(

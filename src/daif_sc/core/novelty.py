@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from ..runtime.threads import parallel_map
+from ..runtime.threads import parallel_map, row_blocks
 from .data.kernels import smallest
 from .fitted import Model
 from .mixture.evidence import Evidence, Sample
@@ -61,10 +61,6 @@ def _far_side(points: ndarray) -> ndarray:
     return np.vstack([-2 * points.T, np.ones(len(points), points.dtype), np.vecdot(points, points)])
 
 
-def _blocks(n_rows: int) -> list[slice]:
-    return [slice(start, start + BLOCK_ROWS) for start in range(0, n_rows, BLOCK_ROWS)]
-
-
 def _nearest(points: ndarray, known: ndarray, *, are_known: bool) -> tuple[ndarray, ndarray]:
     """Each point's nearest `known` ones, and the squared distance to the last. A known point skips itself."""
     count, others = min(NEIGHBOURS, len(known) - 1), _far_side(known)
@@ -75,7 +71,7 @@ def _nearest(points: ndarray, known: ndarray, *, are_known: bool) -> tuple[ndarr
             distances[np.arange(len(distances)), distances.argmin(1)] = np.inf
         return smallest(distances, count)
 
-    nearest, reach = zip(*parallel_map(search, _blocks(len(points))), strict=True)
+    nearest, reach = zip(*parallel_map(search, row_blocks(len(points), BLOCK_ROWS)), strict=True)
     return np.vstack(nearest), np.concatenate(reach)
 
 
@@ -119,7 +115,7 @@ class _Offsets:
             total, count = sums[:, :-2] + own.offsets, sums[:, -1] + 1
             return np.array([(np.vecdot(total, total) - sums[:, -2] - own.usual) / count**2 / own.unit, count])
 
-        scores, counts = np.hstack(list(parallel_map(average, _blocks(len(self.points)))))
+        scores, counts = np.hstack(list(parallel_map(average, row_blocks(len(self.points), BLOCK_ROWS))))
         return scores, counts
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from .fusion.clustering import Rule
-from .mixture.evidence import join
+from .mixture.evidence import Sample
 from .mixture.prior import fine_states
 from .settings import Settings
 from .spectral.borrowing import borrow
@@ -16,6 +16,7 @@ from .spectral.estimate import MAX_RANK, Estimate
 
 # States are an array of cells by states. Beyond this many cells the noise edge itself is low enough.
 MAX_STATE_CELLS = 20_000
+MAX_PARTNER_CELLS = 5 * MAX_STATE_CELLS
 # In sd of a cell's noise. States show many true factors that move none of them as far, and so tell no cells apart.
 LEAST_SHIFT = 3
 
@@ -36,6 +37,8 @@ def share_factors(
     for name, lender in product(own, lenders):
         if name != lender and not tags & {name, lender} and _may_fuse(settings.fusion, (name, lender)):
             cells, before = np.flatnonzero((rows[name] >= 0) & (rows[lender] >= 0)), estimates[name]
+            if len(cells) > MAX_PARTNER_CELLS:
+                cells = cells[np.argsort(keys[cells], kind="stable")[:MAX_PARTNER_CELLS]]
             partner, limit = own[lender].scores[rows[lender][cells]], settings.options[name].rank or MAX_RANK
             estimates[name] = borrow(before, rows[name][cells], partner, keys[cells], limit, settings.seed)
             linked += [(name, lender)] * (estimates[name].rank > before.rank)
@@ -52,10 +55,13 @@ def through_states(
     """
     if all(own.amp is None for own in cluster.values()):
         return cluster
-    evidence = join([own.evidence for own in cluster.values()], [cells[name] for name in cluster], len(keys))
     chosen = np.argsort(keys, kind="stable")
-    chosen = chosen[(evidence.codes[chosen] >= 0).any(1)][:MAX_STATE_CELLS]
-    shares, estimates = fine_states(evidence.take(chosen), keys[chosen]), dict(cluster)
+    chosen = chosen[np.any([rows[name][chosen] >= 0 for name in cluster], axis=0)][:MAX_STATE_CELLS]
+    sample = Sample(
+        {name: own.evidence for name, own in cluster.items()}, {name: cells[name] for name in cluster}, len(keys)
+    )
+    evidence = sample.take(chosen).joined({name: own.rank for name, own in cluster.items()})
+    shares, estimates = fine_states(evidence, keys[chosen]), dict(cluster)
     for name, estimate in cluster.items() if shares.shape[1] > 1 else ():
         has, limit = rows[name][chosen] >= 0, settings.options[name].rank or MAX_RANK
         own = chosen[has]

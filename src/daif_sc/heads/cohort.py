@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -54,7 +55,7 @@ class Cohort:
         sizes = np.inf if self.target.task == "regression" else self.coded_sizes
         return np.minimum(np.sqrt(COVARIATE_PENALTY) * sizes, np.ones(self.coded.shape[1]))
 
-    @property
+    @cached_property
     def design(self) -> ndarray:
         return np.hstack([self.latents.mean * self.scales, np.nan_to_num(self.coded) * self.coded_scales])
 

@@ -26,14 +26,19 @@ def factor_columns(model: Model) -> dict[str, slice]:
 
 @dataclass(frozen=True)
 class Latents:
-    """A prior and the cells' evidence for each fusion cluster. Factors and modalities stand in cluster order."""
+    """A prior and the cells' evidence for each fusion cluster. Factors and modalities stand in cluster order.
+
+    `known` is the posterior mean, if it has been worked out elsewhere.
+    """
 
     priors: tuple[Mixture, ...]
     evidence: tuple[Evidence, ...]
+    known: ndarray | None = None
 
     @classmethod
-    def of(cls, model: Model, sample: Sample) -> Latents:
-        return cls(model.priors, tuple(evidence for _, evidence in model.by_cluster(sample)))
+    def of(cls, model: Model, sample: Sample, factors: dict[str, ndarray] | None = None) -> Latents:
+        known = np.hstack([factors[name] for name in factor_columns(model)]) if factors else None
+        return cls(model.priors, tuple(evidence for _, evidence in model.by_cluster(sample)), known)
 
     def __len__(self) -> int:
         return len(self.evidence[0])
@@ -49,6 +54,8 @@ class Latents:
 
     @cached_property
     def mean(self) -> ndarray:
+        if self.known is not None:
+            return self.known
         return np.hstack([posterior(*pair).mean for pair in zip(self.priors, self.evidence, strict=True)], dtype=float)
 
     def moments(self, directions: Directions) -> tuple[ndarray, ndarray]:
@@ -57,16 +64,15 @@ class Latents:
         The widest cluster comes last, when the rest of the mean is known, so that it is solved only once.
         """
         *narrow, widest = sorted(zip(self.priors, self.evidence, self.clusters, strict=True), key=lambda c: c[1].dim)
-        mean, along = np.zeros((2, len(self), self.clusters[-1].stop))
-        for prior, evidence, columns in narrow:
+        mean = np.zeros((len(self), self.clusters[-1].stop)) if self.known is None else self.known
+        for prior, evidence, columns in narrow if self.known is None else ():
             mean[:, columns] = posterior(prior, evidence).mean
 
         def solve(columns: slice, conditional: Conditional, rows: ndarray, b: ndarray) -> ndarray:
             shares = conditional.responsibilities(b)[0]
-            if columns == widest[2]:
+            if columns == widest[2] and self.known is None:
                 mean[rows, columns] = conditional.moments(b, shares)[0]
-                along[rows] = directions(rows, mean[rows])
-            return _variance_along(along[rows, columns], conditional, shares, b)
+            return _variance_along(directions(rows, mean[rows])[:, columns], conditional, shares, b)
 
         variance = np.zeros(len(self))
         for prior, evidence, columns in widest, *narrow:
@@ -75,7 +81,8 @@ class Latents:
         return mean, variance
 
     def take(self, rows: ndarray) -> Latents:
-        return Latents(self.priors, tuple(evidence.take(rows) for evidence in self.evidence))
+        known = None if self.known is None else self.known[rows]
+        return Latents(self.priors, tuple(evidence.take(rows) for evidence in self.evidence), known)
 
     def only(self, modalities: ndarray) -> Latents:
         """The same cells as if nothing but these modalities had been measured."""

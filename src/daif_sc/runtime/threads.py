@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from threading import Lock
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -29,6 +29,7 @@ class _Run(NamedTuple):
     pool: ThreadPoolExecutor
     threads: int
     bar: tqdm
+    memo: dict[Any, Any]
 
 
 _current: ContextVar[_Run | None] = ContextVar("daif_run", default=None)
@@ -110,7 +111,7 @@ def running(*, progress: bool = False) -> Iterator[None]:
             mininterval=1,
         ) as bar,
     ):
-        token = _current.set(_Run(pool, threads, bar))
+        token = _current.set(_Run(pool, threads, bar, {}))
         try:
             yield
         finally:
@@ -130,6 +131,15 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def row_blocks(n_rows: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def memo() -> dict[Any, Any]:
+    """A place for results that this call may need again, which goes when the call ends."""
+    return {} if (run := _current.get()) is None else run.memo
 
 
 def announce(stage: str) -> None:

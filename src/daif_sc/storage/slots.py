@@ -25,11 +25,10 @@ from .schema import encode
 
 @dataclass(frozen=True)
 class Placed:
-    """Each modality's `cells`; the posterior of all factors, and the joint embedding, each as (cells, factors)."""
+    """By modality, the posterior `means` and `sds` of its factors in its own rows; and the joint embedding."""
 
-    cells: dict[str, ndarray]
-    mean: ndarray
-    sd: ndarray
+    means: dict[str, ndarray]
+    sds: dict[str, ndarray]
     joint: ndarray
     joint_sd: ndarray
 
@@ -70,12 +69,12 @@ def _joint_weights(reference: Reference) -> ndarray:
     return np.concatenate([fitted.weights for fitted in reference.model.modalities.values()]).astype(np.float32)
 
 
-def _write_embeddings(mdata: MuData, reference: Reference, placed: Placed, key: str) -> None:
-    if not all(np.isfinite(values).all() for values in (placed.mean, placed.sd, placed.joint, placed.joint_sd)):
+def _write_embeddings(mdata: MuData, placed: Placed, key: str) -> None:
+    results = *placed.means.values(), *placed.sds.values(), placed.joint, placed.joint_sd
+    if not all(np.isfinite(values.sum(dtype=float)) for values in results):
         raise FloatingPointError("The embedding is not finite, so nothing is written.")
-    for name, cells in placed.cells.items():
-        for slot, values in (f"X_{key}", placed.mean), (f"X_{key}_sd", placed.sd):
-            mdata.mod[name].obsm[slot] = values[cells, reference.model.columns[name]]
+    for name, mean in placed.means.items():
+        mdata.mod[name].obsm[f"X_{key}"], mdata.mod[name].obsm[f"X_{key}_sd"] = mean, placed.sds[name]
     mdata.obsm[f"X_{key}"], mdata.obsm[f"X_{key}_sd"] = placed.joint, placed.joint_sd
 
 
@@ -113,7 +112,7 @@ def write_integration(
 ) -> None:
     model = reference.model
     _drop_results(mdata, key)
-    _write_embeddings(mdata, reference, placed, key)
+    _write_embeddings(mdata, placed, key)
     for name, fitted in model.modalities.items():
         adata, evidence = mdata.mod[name], sample.evidence[name]
         loadings = np.zeros((adata.n_vars, fitted.rank), np.float32)
@@ -148,7 +147,7 @@ def write_projection(query: MuData, reference: Reference, placed: Placed, record
         _drop_results(query, key)
         entry = _header(reference)
     before = query.obsm.get(f"X_{key}")
-    _write_embeddings(query, reference, placed, key)
+    _write_embeddings(query, placed, key)
     if before is not None and not np.array_equal(before, query.obsm[f"X_{key}"]):
         _drop_derived(query, key)
         entry = {**entry, "predictions": {}}

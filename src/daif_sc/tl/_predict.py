@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from mudata import MuData
@@ -95,10 +96,11 @@ def predict(
             if query is holder
             else map_query(query, fitted, options)
         )
-        placed = None if record is None else place(fitted, found.sample)
+        own, factors = trained.reference, dict[str, Any]()
+        placed = None if record is None else place(fitted, found.sample, factors if own is None else None)
         novelty = find_novelty(query, found, options, holder, fitted, key)
-        own = trained.reference
-        cells = Cells.of(trained, query, own or fitted, found if own is None else read_query(query, own, **options))
+        data = found if own is None else read_query(query, own, **options)
+        cells = Cells.of(trained, query, own or fitted, data, factors)
         prediction = cells.predict(coverage, 1.0 if placed is None or fitted.model.is_from_format_1 else novelty.doubt)
         obs, obsm = columns(trained.predictor, prediction, query.obs_names, asked)
         about = {"task": trained.predictor.task, "target": trained.target, "interval": coverage}

@@ -35,15 +35,28 @@ class Cells:
     offset: Offset
 
     @classmethod
-    def of(cls, trained: Trained, mdata: MuData, reference: Reference, found: Query | OwnData) -> Cells:
-        """`reference` is the one that the predictor was trained on, and that `found` was read with."""
-        coded, latents = code_covariates(mdata, trained.covariates or ()), Latents.of(reference.model, found.sample)
+    def of(
+        cls,
+        trained: Trained,
+        mdata: MuData,
+        reference: Reference,
+        found: Query | OwnData,
+        factors: dict[str, ndarray] | None = None,
+    ) -> Cells:
+        """`reference` is the one that the predictor was trained on, and that `found` was read with.
+
+        `factors` are the posterior means by modality, if they are known.
+        """
+        coded, latents = (
+            code_covariates(mdata, trained.covariates or ()),
+            Latents.of(reference.model, found.sample, factors),
+        )
         offset = trained.predictor.no_offset(mdata.n_obs)
         for name, coefficients in (trained.predictor.residuals or {}).items():
             if not len(cells := np.flatnonzero(measured_cells(found.sample, name))):
                 continue
-            factors = latents.mean[cells, factor_columns(reference.model)[name]]
-            if (features := features_of(found, reference, name, cells, factors)) is None:
+            own = latents.mean[cells, factor_columns(reference.model)[name]]
+            if (features := features_of(found, reference, name, cells, own)) is None:
                 warn(
                     f"The values of modality {name!r} are no longer those that were integrated, so these predictions "
                     "lack the term on its residual features, and are a little less accurate than they claim."

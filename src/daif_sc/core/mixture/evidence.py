@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -10,7 +10,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 from numpy import ndarray
 
+from ...runtime.threads import row_blocks
+
 BLOCK_ROWS = 2048
+CELLS_AT_ONCE = 32 * BLOCK_ROWS
 
 
 @dataclass(frozen=True)
@@ -146,6 +149,16 @@ def join(parts: Sequence[Evidence], cells: Sequence[ndarray], n_cells: int) -> E
     return Evidence(b, tuple(part.precisions[0] for part in parts), codes)
 
 
+def joined_blocks(
+    parts: Sequence[Evidence], cells: Sequence[ndarray], n_cells: int
+) -> Iterator[tuple[slice, list[ndarray], Evidence]]:
+    """`join` for a bounded run of the cells at a time. Also yields the run, and each part's rows in it."""
+    for run in row_blocks(n_cells, CELLS_AT_ONCE):
+        rows = [np.flatnonzero((own >= run.start) & (own < run.stop)) for own in cells]
+        places = [own[taken] - run.start for own, taken in zip(cells, rows, strict=True)]
+        yield run, rows, join(list(map(Evidence.take, parts, rows)), places, run.stop - run.start)
+
+
 @dataclass(frozen=True)
 class Sample:
     """The evidence of each modality that some of `n_cells` cells have, and the cells that its rows belong to.
@@ -166,10 +179,14 @@ class Sample:
         evidence = {name: self.evidence[name].take(own) for name, own in rows.items()}
         return Sample(evidence, {name: place[self.cells[name][own]] for name, own in rows.items()}, len(cells))
 
+    def parts(self, ranks: dict[str, int]) -> tuple[list[Evidence], list[ndarray], int]:
+        """These modalities as `join` takes them."""
+        parts = [self.evidence[name] if name in self.evidence else absent(rank) for name, rank in ranks.items()]
+        return parts, [self.cells.get(name, np.zeros(0, int)) for name in ranks], self.n_cells
+
     def joined(self, ranks: dict[str, int]) -> Evidence:
         """These modalities side by side, for all cells."""
-        parts = [self.evidence[name] if name in self.evidence else absent(rank) for name, rank in ranks.items()]
-        return join(parts, [self.cells.get(name, np.zeros(0, int)) for name in ranks], self.n_cells)
+        return join(*self.parts(ranks))
 
 
 def quantise(row_precision: ndarray) -> ndarray:

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import parallel_map
+from ...runtime.threads import memo, parallel_map
 from ..data.kernels import pair_products
 from .evidence import BLOCK_ROWS, Evidence, split
 from .shares import NEGLIGIBLE, mixed, normalise, totals
@@ -17,6 +17,8 @@ from .shares import NEGLIGIBLE, mixed, normalise, totals
 T = TypeVar("T")
 
 FEW_COMPONENTS = 4
+# What one call keeps: conditionals of the last two priors, up to this many numbers for each.
+KEPT_PRIORS, KEPT_ENTRIES = 2, 8_000_000
 CACHE_ENTRIES = 250_000
 
 
@@ -50,6 +52,9 @@ class Mixture:
         between = ((self.means - mean).T * self.weights) @ (self.means - mean)
         within = self.covariances[0] if self.is_tied else np.tensordot(self.weights, self.covariances, 1)
         return Mixture(np.ones(1), mean[None], (between + within)[None])
+
+    def take(self, components: ndarray) -> Mixture:
+        return Mixture(self.weights[components], self.means[components], self.covariances[components])
 
     def marginal(self, columns: slice) -> Mixture:
         return Mixture(self.weights, self.means[:, columns], self.covariances[:, columns, columns])
@@ -136,7 +141,7 @@ def _half_quadratic_forms(matrices: ndarray, b: ndarray) -> ndarray:
     return out
 
 
-def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> Mixture:
+def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> ndarray:
     """The components that are not negligible for one row, found at a fraction of the cost of its `Conditional`."""
     values, vectors = np.linalg.eigh(precision)
     is_seen = values > 1e-6 * max(values[-1], 1e-6)
@@ -144,13 +149,46 @@ def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> Mixture:
     residuals, size = b @ root / values[is_seen] - prior.means @ root, int(is_seen.sum())
     # With the residual as a border, the last row of the Cholesky factor is that residual whitened.
     bordered = np.zeros((len(residuals), size + 1, size + 1))
-    bordered[:, :size, :size] = root.T @ prior.covariances @ root + np.eye(size)
+    bordered[:, :size, :size] = root.T @ (prior.covariances.reshape(-1, len(b)) @ root).reshape(-1, *root.shape)
+    bordered += np.eye(size + 1)
     bordered[:, size, :size], bordered[:, size, size] = residuals, 1 + 2 * np.vecdot(residuals, residuals)
     factors = np.linalg.cholesky(bordered)
     logits = np.log(np.maximum(prior.weights, 1e-300)) - np.sum(factors[:, size, :size] ** 2, axis=1) / 2
     logits -= np.log(np.diagonal(factors, axis1=1, axis2=2)[:, :size]).sum(1)
-    kept = ~(logits < logits.max() + np.log(NEGLIGIBLE))
-    return Mixture(prior.weights[kept], prior.means[kept], prior.covariances[kept])
+    return np.flatnonzero(~(logits < logits.max() + np.log(NEGLIGIBLE)))
+
+
+def _digest(*arrays: ndarray) -> int:
+    return hash(tuple(own.tobytes() for own in arrays))
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """A prior, with what the running call has worked out about it for earlier blocks, folds and steps."""
+
+    prior: Mixture
+    conditionals: dict[int, Conditional]
+    plausible: dict[int, ndarray]
+
+    @classmethod
+    def of(cls, prior: Mixture) -> _Solver:
+        kept, name = memo(), _digest(prior.weights, prior.means, prior.covariances)
+        solver = kept[name] = kept.pop(name, None) or cls(prior, {}, {})
+        for other in list(kept)[:-KEPT_PRIORS]:
+            del kept[other]
+        return solver
+
+    def for_group(self, precision: ndarray) -> Conditional:
+        if (found := self.conditionals.get(key := _digest(precision))) is None:
+            found = Conditional.of(self.prior, precision)
+            if len(self.conditionals) * (found.covariances.size + found.shifts.size + precision.size) < KEPT_ENTRIES:
+                self.conditionals[key] = found
+        return found
+
+    def for_row(self, precision: ndarray, b: ndarray) -> Conditional:
+        if (key := _digest(precision, b)) not in self.plausible:
+            self.plausible[key] = _plausible(self.prior, precision, b)
+        return Conditional.of(self.prior.take(self.plausible[key]), precision)
 
 
 def map_rows(
@@ -161,9 +199,11 @@ def map_rows(
     With `prune`, a row with a precision of its own, as scattered NaN give, sees only the components that matter to it.
     """
 
+    solver = _Solver.of(prior)
+
     def work(rows: ndarray) -> list[tuple[ndarray, T]]:
         precision, is_lone = evidence.precision(evidence.codes[rows[0]]), prune and len(rows) == 1 and not prior.is_tied
-        conditional = Conditional.of(_plausible(prior, precision, evidence.b[rows[0]]) if is_lone else prior, precision)
+        conditional = solver.for_row(precision, evidence.b[rows[0]]) if is_lone else solver.for_group(precision)
         return [
             (own, function(conditional, own, evidence.b[own].astype(float, copy=False)))
             for own in split(rows, BLOCK_ROWS)

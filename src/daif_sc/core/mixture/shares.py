@@ -14,15 +14,22 @@ NEGLIGIBLE = 1e-10
 @compiled
 def normalise(logits: ndarray) -> ndarray:
     """Turn (rows, components) into shares in place. Returns the logarithms of the rows' sums of exponentials."""
-    totals, least = np.empty(len(logits)), np.log(NEGLIGIBLE)
+    totals, least, near = np.empty(len(logits)), np.log(NEGLIGIBLE), np.empty(logits.shape[1], np.int64)
+    values = np.empty(len(near))
     for i in range(len(logits)):
-        row, top, total = logits[i], logits[i, 0], 0.0
-        for k in range(len(row)):
-            top = max(top, row[k])
-        for k in range(len(row)):
-            row[k] = 0.0 if row[k] - top < least else np.exp(row[k] - top)
-            total += row[k]
-        row /= total
+        top, count, total = logits[i, 0], 0, 0.0
+        for k in range(len(near)):
+            top = max(top, logits[i, k])
+        # Listed first, since the compiler would otherwise take the exponential of every entry.
+        for k in range(len(near)):
+            near[count], values[count] = k, logits[i, k] - top
+            count += not values[count] < least
+            logits[i, k] = 0
+        for at in range(count):
+            values[at] = np.exp(values[at])
+            total += values[at]
+        for at in range(count):
+            logits[i, near[at]] = values[at] / total
         totals[i] = top + np.log(total)
     return totals
 

@@ -8,9 +8,21 @@ import numpy as np
 from numpy import ndarray
 
 from .evidence import Evidence, Sample
-from .posterior import Mixture, posterior
+from .posterior import Conditional, Mixture, map_rows
 
 KEPT_CELLS = 5000
+
+
+def _distances(evidence: Evidence) -> ndarray:
+    """The squared length of each row's posterior mean under a standard normal prior."""
+
+    def squares(conditional: Conditional, _: ndarray, b: ndarray) -> ndarray:
+        return np.sum((b @ conditional.covariances[0]) ** 2, axis=1)
+
+    out = np.empty(len(evidence))
+    for rows, own in map_rows(squares, Mixture.standard(evidence.dim), evidence):
+        out[rows] = own
+    return out
 
 
 def subsample(evidence: Evidence, keys: ndarray | None, size: int) -> Evidence:
@@ -21,8 +33,7 @@ def subsample(evidence: Evidence, keys: ndarray | None, size: int) -> Evidence:
     """
     rows, weight = np.flatnonzero((evidence.codes >= 0).any(1)), None
     if len(rows) > size:
-        mean = posterior(Mixture.standard(evidence.dim), evidence).mean
-        distance = np.vecdot(mean, mean)[rows].astype(float)
+        distance = _distances(evidence)[rows]
         chance = 1 + distance / distance.mean()
         if keys is None:
             order = np.argsort(distance)
@@ -41,8 +52,10 @@ def subsample(evidence: Evidence, keys: ndarray | None, size: int) -> Evidence:
 
 def kept_cells(sample: Sample, keys: ndarray) -> Sample:
     """The cells that a model keeps, drawn likewise, and in the order of their priority."""
-    evidence = sample.joined({name: own.dim for name, own in sample.evidence.items()})
-    mean = posterior(Mixture.standard(evidence.dim), evidence).mean
-    rows, distance = np.flatnonzero((evidence.codes >= 0).any(1)), np.vecdot(mean, mean)
+    distance, is_measured = np.zeros(sample.n_cells), np.zeros(sample.n_cells, bool)
+    for name, evidence in sample.evidence.items():
+        distance[sample.cells[name]] += _distances(evidence)
+        is_measured[sample.cells[name]] |= evidence.codes[:, 0] >= 0
+    rows = np.flatnonzero(is_measured)
     chance = 1 + distance / distance.mean() * (len(rows) > KEPT_CELLS)
     return sample.take(rows[np.argsort((keys / chance)[rows], kind="stable")[:KEPT_CELLS]])

@@ -17,8 +17,9 @@ from scipy.linalg import block_diag
 
 from ..data.matrix import Matrix
 from ..mixture.evidence import Evidence
-from .estimate import AmpInput, Estimate
+from .estimate import AmpInput, Estimate, orientation
 from .svd import orthonormal
+from .tall import fill
 
 SHUFFLED_COLUMNS = 24
 # Above the edge of the null's eigenvalues, in its sd. Chance passes that in under 1% of tests.
@@ -62,19 +63,26 @@ def _appended(first: Evidence, second: Evidence) -> Evidence:
     return Evidence(np.hstack([first.b, second.b.astype(first.b.dtype)]), (np.array(precisions),), first.codes)
 
 
+def _of_all(scores: ndarray, rows: ndarray, data: AmpInput) -> ndarray:
+    """From the scores of some `rows` to those of all, with zero for the others."""
+    spread = np.zeros((len(data.row_precision), scores.shape[1]), np.float32)
+    spread[rows] = scores
+    return spread
+
+
 def _with_factors(estimate: Estimate, data: AmpInput, scores: ndarray, products: ndarray, signal: ndarray) -> Estimate:
     """Add factors with orthonormal `scores` (rows, new), of whose `products` with the data `signal` is not noise."""
-    amplitude = data.matrix.amplitude[:, None]
-    sign = np.where(np.sum(scores**3, axis=0) < 0, -1, 1)
+    amplitude, sign = data.matrix.amplitude[:, None].astype(np.float32), orientation(scores)
     scores, products, mass = scores * sign, products * sign, data.row_precision[scores.any(1)].sum()
     scale = np.sqrt(signal / mass / (data.noise_share * len(products)))
     features = Evidence.scaled(products * np.sqrt(mass) * scale, np.diag(mass * scale**2))
     shrinkage = signal / np.sum(products**2, axis=0) / np.sqrt(mass)
     loadings = products * shrinkage
     # Each cell's evidence from the loadings that the other cells give.
-    b = (data.matrix.dot(loadings) - data.residual_squares[:, None] * scores * shrinkage) * amplitude
+    b = data.matrix.dot(loadings)
+    fill(b, lambda rows: (b[rows] - data.residual_squares[rows, None] * scores[rows] * shrinkage) * amplitude[rows])
     strength = np.sum(loadings**2, axis=0)
-    factors = np.divide(scores * np.sqrt(mass), amplitude, out=np.zeros_like(scores), where=amplitude > 0)
+    factors = np.divide(scores * np.float32(np.sqrt(mass)), amplitude, out=np.zeros_like(scores), where=amplitude > 0)
     amp = replace(
         data,
         loading_scale=np.r_[data.loading_scale, scale],
@@ -84,7 +92,7 @@ def _with_factors(estimate: Estimate, data: AmpInput, scores: ndarray, products:
     )
     return replace(
         estimate,
-        scores=np.hstack([estimate.scores, b / np.sqrt(strength * (1 + strength))], dtype=np.float32),
+        scores=np.hstack([estimate.scores, b / np.sqrt(strength * (1 + strength), dtype=np.float32)], dtype=np.float32),
         loadings=np.hstack([estimate.loadings, loadings]),
         loading_scale=amp.loading_scale,
         strength=np.r_[estimate.strength, strength],
@@ -110,23 +118,24 @@ def borrow(
     if not (size := candidates.shape[1]):
         return estimate
     null = _without(_shuffled(candidates, keys, seed), own)
-    scores = np.zeros((len(data.row_precision), size + SHUFFLED_COLUMNS))
-    scores[rows] = np.hstack([candidates, null / np.linalg.norm(null, axis=0)])
+    scores = np.hstack([candidates, null / np.linalg.norm(null, axis=0)])
 
-    products, squares = data.matrix.tdot(scores), data.residual_squares.copy()
+    products, squares = data.matrix.tdot(_of_all(scores, rows, data)), data.residual_squares[rows]
     # What the modality's own factors hold is not new. On all of its cells the scores have none of it anyway.
     if estimate.rank:
         products = _without(products, orthonormal(estimate.loadings))
-    squares[rows] /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
+    squares /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
     gram = products.T @ products - (scores.T * squares) @ scores
-    signal, axes = _significant(gram, size, squares[rows].mean())
+    signal, axes = _significant(gram, size, squares.mean())
     # As (rows, factors), in squared units of a cell's noise. The weakest go for as long as they hardly move any cell.
-    moves = (scores[:, :size] @ axes) ** 2 * signal**2 / np.sum((products[:, :size] @ axes) ** 2, axis=0)
+    moves = (candidates @ axes) ** 2 * signal**2 / np.sum((products[:, :size] @ axes) ** 2, axis=0)
     signal = signal[np.cumsum(moves[:, ::-1], axis=1).max(0)[::-1] > least]
     if not (new := min(len(signal), max_rank - estimate.rank)):
         return estimate
     axes = axes[:, :new]
-    return _with_factors(estimate, data, scores[:, :size] @ axes, products[:, :size] @ axes, signal[:new])
+    return _with_factors(
+        estimate, data, _of_all(candidates @ axes, rows, data), products[:, :size] @ axes, signal[:new]
+    )
 
 
 def steadied(mean: ndarray, matrix: Matrix) -> ndarray:

@@ -69,6 +69,11 @@ class Estimate:
     def rank(self) -> int:
         return self.loadings.shape[1]
 
+    def for_amp(self) -> Estimate:
+        """Without the arrays of cells that AMP does not read. It starts from `amp`, if there is one."""
+        evidence = self.evidence if self.amp is None else self.evidence.take(np.zeros(0, int))
+        return replace(self, scores=self.scores[:0].copy(), evidence=evidence)
+
     def noise_squares(self) -> ndarray | None:
         """In a small panel without NaN, each row's sum of squares outside the strong factors."""
         if self.amp is not None:  # Each cell's own noise is measured, whatever its batch.
@@ -88,7 +93,7 @@ def is_low_dim(modality: Modality, options: Options) -> bool:
     return p <= LOW_DIM_FEATURES and (2 * p <= n or p < 10)
 
 
-def _orientation(scores: ndarray) -> ndarray:
+def orientation(scores: ndarray) -> ndarray:
     """Signs that give each factor its long tail on the positive side."""
     return np.where(np.einsum("ij,ij,ij->j", scores, scores, scores) < 0, -1, 1).astype(np.float32)
 
@@ -116,7 +121,7 @@ def _panel_estimate(modality: Modality, options: Options, shifts: ndarray) -> Es
         evidence = missing.coarsen(
             missing.exact_evidence(matrix, loadings), np.diag(signal) * modality.row_precision.max()
         )
-    sign = _orientation(evidence.b)
+    sign = orientation(evidence.b)
     evidence = Evidence(evidence.b * sign, (evidence.precisions[0] * np.outer(sign, sign),), evidence.codes)
     spectrum = Spectrum(np.sqrt(values / share), 1.0, np.sqrt(PANEL_CLEARANCE))
     scores = evidence.b / np.sqrt(signal, dtype=np.float32)
@@ -141,7 +146,7 @@ def _read_off(found: Decomposition, rank: int, coverage: ndarray) -> Estimate:
     (n, p), row_precision = found.matrix.shape, found.matrix.amplitude**2
     (projected, dropped), singular = np.split(found.projected, [rank], axis=1), found.singular[:rank]
     # Both have entries of about unit size.
-    sign = _orientation(projected)
+    sign = orientation(projected)
     left = projected * (sign / singular).astype(np.float32)
     right = found.right[:, :rank] * sign * np.sqrt(found.n_features)
     spikes, total = Spikes.of(singular, found.n_features / (n - 1)), row_precision.sum()
@@ -159,7 +164,7 @@ def _read_off(found: Decomposition, rank: int, coverage: ndarray) -> Estimate:
     squares = found.residual_squares + np.vecdot(dropped, dropped)
     amp = AmpInput(found.matrix, row_precision, scale, features, scores * memory, found.n_features / p, squares)
     spectrum = Spectrum(found.singular, edge(n - 1, found.n_features), threshold(n - 1, found.n_features))
-    strength = np.sum(loadings**2, axis=0)
+    strength, found = np.sum(loadings**2, axis=0), replace(found, projected=found.projected[:0].copy())
     return Estimate(found.matrix, spectrum, scores, loadings, scale, strength, cells, coverage, amp, found)
 
 

@@ -1,4 +1,4 @@
-"""Products of matrices with a row for each feature, by blocks of rows that stay in the cache and share the cores."""
+"""Products of tall matrices, by blocks of rows that stay in the cache and share the cores."""
 
 from __future__ import annotations
 
@@ -7,17 +7,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import parallel_map
+from ...runtime.threads import parallel_map, row_blocks
 
 BLOCK_ROWS = 2048
 
 
-def _blocks(n_rows: int) -> list[slice]:
-    return [slice(start, start + BLOCK_ROWS) for start in range(0, n_rows, BLOCK_ROWS)]
-
-
 def summed(function: Callable[[slice], ndarray], n_rows: int) -> ndarray:
-    return np.sum(list(parallel_map(function, _blocks(n_rows))), axis=0, dtype=float)
+    return np.sum(list(parallel_map(function, row_blocks(n_rows, BLOCK_ROWS))), axis=0, dtype=float)
 
 
 def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:
@@ -26,5 +22,5 @@ def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:
     def work(rows: slice) -> None:
         out[rows] = function(rows)
 
-    list(parallel_map(work, _blocks(len(out))))
+    list(parallel_map(work, row_blocks(len(out), BLOCK_ROWS)))
     return out

@@ -24,6 +24,8 @@ FEATURES_PER_TERM = 10
 MAX_WEIGHT = 1.5
 # The smallest p-values that are looked at. Each must be among the first 5% of the features.
 RANKS = np.array([1, 4, 16])
+# With 6, made-up conditions of a dozen real donors give too many small p-values.
+FREEDOM_PER_DONOR = 4
 
 
 def _moderated(variances: ndarray, freedom: int, trend: ndarray) -> tuple[ndarray, float]:
@@ -62,8 +64,11 @@ def _few_features(values: ndarray, x: ndarray, room: ndarray, freedom: int, tren
     variances, added = _moderated(squares.sum(0) / (freedom - 1), freedom - 1, trend)
     # A small group may be the noisier one, or hold an outlier, and then its own residuals count.
     variances = np.maximum(variances, (x**2 / np.maximum(room - x**2, ZERO)) @ squares)
+    # One donor can have a hundred times the usual of a gene. So the fewer that make a slope, the longer its tail.
+    agreeing = slopes**2 / np.maximum(x**2 @ values**2, 1e-300)
+    tails = np.clip(FREEDOM_PER_DONOR * (agreeing - 1), 0.5, freedom - 1 + added)
     ranks = RANKS[max(1, len(slopes) // 20) >= RANKS]
-    p_values = 2 * stdtr(freedom - 1 + added, -np.sqrt(np.sort(slopes**2 / variances)[-ranks]))
+    p_values = np.sort(2 * stdtr(tails, -np.sqrt(slopes**2 / variances)))[ranks - 1]
     return len(ranks) * betainc(ranks, len(slopes) - ranks + 1, p_values).min()
 
 
@@ -106,13 +111,14 @@ def state(profiles: ndarray, n_cells: ndarray, level: ndarray, background: ndarr
 
     weights = _weights(values, weights, contrast, trend)
     nuisance, x = contrast.weighted(weights)
-    values, x = _standardised(values * weights[:, None], nuisance, trend)[0], x / np.linalg.norm(x)
+    (values, remaining), x = _standardised(values * weights[:, None], nuisance, trend), x / np.linalg.norm(x)
     squares, axes = np.linalg.eigh(values @ values.T)
     squares *= freedom / squares.sum()
     explained = (x @ axes) ** 2 @ squares
     damping = (axes / np.sqrt(squares + 1)) @ axes.T
     x, room = damping @ x, 1 - np.vecdot(nuisance, nuisance)
-    few = _few_features(damping @ values, x / np.linalg.norm(x), room, freedom, trend)
+    # In their own units, since a feature's sd holds the very change that is looked for.
+    few = _few_features(damping @ values * spread * remaining, x / np.linalg.norm(x), room, freedom, trend)
     # Once the donors are equally noisy, a balanced column varies this much more than a random direction does.
     many = ndtr(ndtri(_tail(squares[-freedom:], explained)) / np.sqrt(1 + 2 / freedom))
     p_value = min(2 * many, 2 * few, 1)
