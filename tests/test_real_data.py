@@ -143,3 +143,5 @@ def test_severe_disease_shows_and_made_up_conditions_do_not(data_folder):
         mdata.obs["made_up"] = donors.isin(dealt[:21])
         p_values += list(daif.tl.compare(mdata, "made_up", **design)["p_value"].dropna())
     assert np.mean(np.less(p_values, 0.05)) < 0.07
+    mdata["adt"].X = mdata["adt"].X.toarray() + 5 * mdata.obs[["made_up"]].to_numpy()
+    assert not (daif.tl.compare(mdata, "made_up", modalities="adt", **design)["p_adjusted"] < 0.05).any()

@@ -6,7 +6,7 @@ from daif_sc.cli import report
 
 
 def test_the_report_tells_what_was_found_and_changes_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "_figures", lambda plots: "")
+    monkeypatch.setattr(report, "figures", lambda plots: "")
     mdata = gaussian(120)
     mdata.obs = mdata.obs.rename(columns={"y": "<b>y"}).assign(name=mdata.obs_names, constant=1, endless=np.inf)
     daif.tl.integrate(mdata)
@@ -26,7 +26,7 @@ def test_the_report_tells_what_was_found_and_changes_nothing(tmp_path, monkeypat
 
 def test_the_prediction_report_draws_on_the_reference_and_counts_novel_cells(tmp_path, monkeypatch):
     plots = {}
-    monkeypatch.setattr(report, "_figures", plots.update)
+    monkeypatch.setattr(report, "figures", plots.update)
     mdata = gaussian(300)
     reference, query = part(mdata, slice(200)), part(mdata, slice(200, None))
     query["a"].X[:10] *= 6

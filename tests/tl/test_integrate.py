@@ -146,7 +146,13 @@ def test_an_interrupt_while_writing_leaves_everything_as_it_was(monkeypatch, ear
     pd.testing.assert_frame_equal(mdata.obs, before.obs)
     for now, then in (mdata, before), (mdata["a"], before["a"]):
         for slot in "obsm", "varm", "uns":
-            np.testing.assert_equal(dict(getattr(now, slot)), dict(getattr(then, slot)))
+            np.testing.assert_equal(plain(getattr(now, slot)), plain(getattr(then, slot)))
+
+
+def plain(value):
+    if isinstance(value, pd.DataFrame):
+        return value.to_dict()
+    return {key: plain(item) for key, item in value.items()} if hasattr(value, "items") else value
 
 
 def test_integrating_again_drops_only_what_belonged_to_the_first():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -107,21 +107,38 @@ def _readable(value: Any) -> Any:
     return value
 
 
+def stored_evidence(reference: Reference, sample: Sample) -> tuple[Sample, dict[str, ndarray]]:
+    """The evidence as it is kept by modality, and before that the sample as a view of it, which saves a copy.
+
+    In obsm, it follows the cells through any subsetting. Two more columns pick the precision, and name the model,
+    because concatenation can bring in cells of another.
+    """
+    stored = {
+        name: np.hstack([own.b, own.codes, np.full((len(own), 1), _tag(reference))], dtype=np.float32)
+        for name, own in sample.evidence.items()
+    }
+    views = {name: replace(own, b=stored[name][:, :-2]) for name, own in sample.evidence.items()}
+    return replace(sample, evidence=views), stored
+
+
 def write_integration(
-    mdata: MuData, reference: Reference, sample: Sample, placed: Placed, findings: Table, key: str
+    mdata: MuData,
+    reference: Reference,
+    sample: Sample,
+    evidence: dict[str, ndarray],
+    placed: Placed,
+    findings: Table,
+    key: str,
 ) -> None:
     model = reference.model
     _drop_results(mdata, key)
     _write_embeddings(mdata, placed, key)
     for name, fitted in model.modalities.items():
-        adata, evidence = mdata.mod[name], sample.evidence[name]
+        adata = mdata.mod[name]
         loadings = np.zeros((adata.n_vars, fitted.rank), np.float32)
         loadings[reference.recipes[name].used] = fitted.loadings / fitted.loading_scale
         adata.varm[f"{key}_loadings"] = loadings
-        tag = np.full((adata.n_obs, 1), _tag(reference))
-        # In obsm, the evidence follows the cells through any subsetting. Two more columns pick the precision, and
-        # name the model, because concatenation can bring in cells of another.
-        adata.obsm[f"{key}_evidence"] = np.hstack([evidence.b, evidence.codes, tag], dtype=np.float32)
+        adata.obsm[f"{key}_evidence"] = evidence[name]
     for name, checksums in (sample.checksums or {}).items():
         mdata.mod[name].obsm[f"{key}_checksum"] = checksums[:, None]
     entry = _header(reference) | {
@@ -135,7 +152,7 @@ def write_integration(
         "decisions": names(decisions(reference)),
         "findings": findings,
         "model": encode(reference),
-        "precisions": {name: evidence.precisions[0] for name, evidence in sample.evidence.items()},
+        "precisions": {name: own.precisions[0] for name, own in sample.evidence.items()},
     }
     set_entry(mdata, key, entry)
 

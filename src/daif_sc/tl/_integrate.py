@@ -11,7 +11,7 @@ from ..runtime.errors import blames
 from ..runtime.log import logger, visible_log
 from ..runtime.threads import running
 from ..storage.decisions import decisions
-from ..storage.slots import check_key, write_integration
+from ..storage.slots import check_key, stored_evidence, write_integration
 from ..workflow.fitting import fit_reference
 from ..workflow.parameters import Parameters, lists_parameters
 from ..workflow.placing import place
@@ -109,9 +109,10 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
     with visible_log():
         with running(progress=True):
             reference, sample, findings = fit_reference(mdata, make_plan(mdata, given))
+            sample, evidence = stored_evidence(reference, sample)
             placed = place(reference, sample)
         with writing(mdata, copy=copy) as target:
-            write_integration(target, reference, sample, placed, findings, key)
+            write_integration(target, reference, sample, evidence, placed, findings, key)
             for line in decisions(reference):
                 logger.info(line)
             logger.info(

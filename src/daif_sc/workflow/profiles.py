@@ -74,11 +74,18 @@ class Profiles:
         usual = profiles.mean(0)
         level = usual if self.unit is None else np.log(usual)
         shapes = [usual, *(own[kind, features] for own in self.shapes)] if self.shapes else np.zeros((0, len(usual)))
+        test = partial(state, profiles, n_cells, level, np.transpose(shapes))
+        results = list(map(test, contrasts))
         if self.are_sticky and len(features) >= FEATURES_PER_TERM:
             means = values / n_cells[:, None]
             staining = _staining(means if self.unit is None else np.log(means + usual * means.sum(1).min() / 10))
-            contrasts = [own.beyond(staining) for own in contrasts]
-        return [state(profiles, n_cells, level, np.transpose(shapes), own) for own in contrasts]
+            # Adjusting alone is not enough: it makes a stronger stain look like a difference in the natural one.
+            for place, own in enumerate(contrasts):
+                if (adjusted := own.beyond(staining)) is not None and not (other := test(adjusted)).p_value < results[
+                    place
+                ].p_value:
+                    results[place] = other
+        return results
 
 
 def _staining(logs: ndarray) -> ndarray:

@@ -91,4 +91,4 @@ def test_a_lone_row_skips_only_the_components_that_do_not_matter(rank):
     for row in range(20):
         alone = posterior(prior, evidence.take([row]), with_sd=True)
         np.testing.assert_allclose([alone.mean[0], alone.sd[0]], [together.mean[row], together.sd[row]], atol=1e-5)
-    assert (len(_plausible(prior, precision, b[0]).weights) < 12) == (rank > 0)
+    assert (len(_plausible(prior, precision, b[0])) < 12) == (rank > 0)

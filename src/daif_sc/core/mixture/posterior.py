@@ -149,7 +149,9 @@ def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> ndarray:
     residuals, size = b @ root / values[is_seen] - prior.means @ root, int(is_seen.sum())
     # With the residual as a border, the last row of the Cholesky factor is that residual whitened.
     bordered = np.zeros((len(residuals), size + 1, size + 1))
-    bordered[:, :size, :size] = root.T @ (prior.covariances.reshape(-1, len(b)) @ root).reshape(-1, *root.shape)
+    bordered[:, :size, :size] = root.T @ (prior.covariances.reshape(-1, len(b)) @ root).reshape(
+        len(residuals), *root.shape
+    )
     bordered += np.eye(size + 1)
     bordered[:, size, :size], bordered[:, size, size] = residuals, 1 + 2 * np.vecdot(residuals, residuals)
     factors = np.linalg.cholesky(bordered)

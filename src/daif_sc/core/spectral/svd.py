@@ -107,7 +107,7 @@ class Subspace:
 
     def solve(self, scale: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """Squared singular values, right vectors `V`, and `(Y * scale)' (Y * scale) V`, best within the basis."""
-        rotation = _orthonormaliser(self._whitened_gram(scale), 100 * np.finfo(self._basis.dtype).eps)
+        rotation = _orthonormaliser(self._whitened_gram(scale))
         values, vectors = np.linalg.eigh(rotation.T @ self._projected @ rotation)
         kept = np.arange(len(values))[::-1][: None if self.is_complete else 2 * self.width]
         rotation = (rotation @ vectors[:, kept]).astype(self._basis.dtype)
@@ -133,8 +133,20 @@ class Subspace:
         wanted = -(-int(np.sum(errors > STRAY)) // LANES) * LANES
         worst = axes[:, -min(max(wanted, STEP_WIDTH), self.step) :] / sizes[:, None]
         rotation = (worst @ _orthonormaliser(worst.T @ squares @ worst, 1e-5)).astype(np.float32)
-        if size := rotation.shape[1]:
-            self._append(fill(residual[:, :size], lambda rows: residual[rows] @ rotation * s[rows]))
+        if not (size := rotation.shape[1]):
+            return
+        # A residual that is mostly rounding lies partly within the basis, and would spoil it a little more each step.
+        fresh = fill(residual[:, :size], lambda rows: residual[rows] @ rotation)
+        overlap = summed(lambda rows: self.basis[rows].T @ (fresh[rows] / s[rows]), len(s))
+        inside = np.linalg.solve(self._gram, overlap)
+        shares, axes = np.linalg.eigh(np.eye(size) - overlap.T @ inside)
+        if (is_new := shares > 0.5).any():
+            rotation, inside = (own.astype(np.float32) for own in (axes[:, is_new], inside @ axes[:, is_new]))
+            self._append(
+                fill(
+                    fresh[:, : is_new.sum()], lambda rows: fresh[rows] @ rotation * s[rows] - self.basis[rows] @ inside
+                )
+            )
 
 
 def _bordered(known: ndarray, border: ndarray) -> ndarray:
@@ -156,7 +168,7 @@ def random_start(matrix: Matrix, width: int, seed: int) -> ndarray:
 def _orthonormaliser(gram: ndarray, least: float = 1e-7) -> ndarray:
     norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    keep = values > max(least, 1e-7) * values[-1]
+    keep = values > least * values[-1]
     return vectors[:, keep] / np.sqrt(values[keep]) / norms[:, None]
 
 

@@ -55,11 +55,11 @@ class Contrast:
             return "single"
         return "few" if self.freedom < MIN_FREEDOM else None
 
-    def beyond(self, level: ndarray) -> Contrast:
-        """Also adjusted for the samples' `level`, if it follows the column. Otherwise it cannot mislead."""
+    def beyond(self, level: ndarray) -> Contrast | None:
+        """Also adjusted for the samples' `level`. None if that does not follow the column, and so cannot mislead."""
         own, x = without(self.nuisance, self.mixing @ level), without(self.nuisance, self.x)
         if betaincc(0.5, (self.freedom - 1) / 2, (x @ own) ** 2 / ((x @ x) * (own @ own) + ZERO**4)) > SUSPECT:
-            return self
+            return None
         return replace(self, nuisance=span(np.column_stack([self.nuisance, own])))
 
     def weighted(self, weights: ndarray) -> tuple[ndarray, ndarray]:
