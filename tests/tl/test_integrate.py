@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from mudata import MuData
 from simulate import agreement, build, cite, difference, embedding, explained, gaussian, observe
 
 import daif_sc as daif
@@ -191,3 +192,14 @@ def test_the_users_own_embedding_is_not_overwritten():
     mdata["a"].obsm["X_pca"] = np.zeros((60, 2))
     with pytest.raises(ValueError, match=r"obsm\['X_pca'\].*did not write"):
         daif.tl.integrate(mdata, key_added="pca")
+
+
+def test_runs_of_cells_give_the_result_of_all_at_once(monkeypatch):
+    whole = gaussian(300)
+    mdata = MuData({"a": whole["a"][:250].copy(), "b": whole["b"][:49:-1].copy()})
+    expected = daif.tl.integrate(mdata, copy=True)
+    monkeypatch.setattr("daif_sc.core.mixture.evidence.CELLS_AT_ONCE", 45)
+    daif.tl.integrate(mdata)
+    for own, other in (mdata, expected), (mdata["a"], expected["a"]), (mdata["b"], expected["b"]):
+        for slot in "X_daif", "X_daif_sd":
+            np.testing.assert_allclose(own.obsm[slot], other.obsm[slot], atol=1e-3)

@@ -203,11 +203,8 @@ def compare(args: Namespace) -> None:
         if args.report:
             labels = pd.Categorical(obs_column(mdata, column, "column")).remove_unused_categories().categories
             design = {"column": column, "donors": groups, "cell types": by, "adjusted for": covariates or "nothing"}
-            design |= (
-                {"effects are of": f"{labels[1]} over {labels[0]}"}
-                if len(labels) == 2 and labels.dtype.kind not in "iuf"
-                else {}
-            )
+            if len(labels) == 2 and labels.dtype.kind not in "iuf":
+                design["effects are of"] = f"{labels[1]} over {labels[0]}"
             writers[args.report] = partial(report.write_comparison, mdata, table, design, [own.path for own in inputs])
         write_all(writers)
 

@@ -120,9 +120,8 @@ def _first_iterates(
 def _hold_borrowed(data: AmpInput, factors: ndarray, covariance_sums: ndarray) -> tuple[ndarray, ndarray]:
     """Borrowed factors stay the partner's scores. Under the noise edge, feeding back their own evidence drifts."""
     is_own = np.arange(factors.shape[1]) < factors.shape[1] - data.n_borrowed
-    return np.where(is_own, factors, data.factors) if data.n_borrowed else factors, covariance_sums * np.outer(
-        is_own, is_own
-    )
+    held = np.where(is_own, factors, data.factors) if data.n_borrowed else factors
+    return held, covariance_sums * np.outer(is_own, is_own)
 
 
 def _denoise_cells(

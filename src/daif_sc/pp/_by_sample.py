@@ -9,7 +9,7 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import blames
 from ..runtime.log import visible_log
 from ..runtime.threads import running
-from ..workflow.pooling import Pooling, pool
+from ..workflow.pooling import pool
 
 
 @blames("mdata")
@@ -47,7 +47,7 @@ def by_sample(
         A modality that fewer donors have is left out. The default is the 10 that `integrate` needs; or 1 with `like`,
         and in a study of under 10 donors.
     like
-        An earlier result, whose types, shares and `min_cells` new patients then get, for :func:`~daif_sc.tl.predict`.
+        An earlier result. New patients get its modalities and `min_cells`, as :func:`~daif_sc.tl.predict` needs.
 
     Returns
     -------
@@ -71,6 +71,6 @@ def by_sample(
     for argument, value in {"min_cells": min_cells, "min_samples": min_samples}.items():
         if value is not None:
             whole_number(argument, value, 1)
-    earlier = None if like is None else Pooling.of(require_mudata(like, "like"))
+    like = None if like is None else require_mudata(like, "like")
     with visible_log(), running(progress=True):
-        return pool(require_mudata(mdata), groups, by, modalities, layer, min_cells, min_samples, earlier)
+        return pool(require_mudata(mdata), groups, by, modalities, layer, min_cells, min_samples, like)

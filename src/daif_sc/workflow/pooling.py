@@ -107,8 +107,9 @@ def pool(
     layer: str | Mapping[str, str | None] | None,
     min_cells: int | None,
     min_samples: int | None,
-    earlier: Pooling | None,
+    like: MuData | None,
 ) -> MuData:
+    earlier = None if like is None else Pooling.of(like)
     codes, donors = label_codes(obs_column(mdata, groups, "groups"))
     if not 0 < len(donors) <= np.sum(codes >= 0) / 2 or groups == by:
         raise InputError(
@@ -134,6 +135,8 @@ def pool(
             )
         for kind, label in enumerate(sets.types):
             name = f"{label}_{assay}".replace("/", "|")
+            if like is not None and name not in like.mod:
+                continue
             if name in parts:
                 raise InputError(f"Two modalities would be named {name!r}. Rename the type {label!r}.", "by")
             if len(rows := np.flatnonzero(summed.n_cells[kind] >= min_cells)) >= min_samples:

@@ -57,9 +57,8 @@ class Profiles:
         if assay == "adt":
             logs = source.chunks if chunks is not source.chunks or not is_linear else _logged(chunks)
             shapes.insert(0, _stickiness(chunks, logs, np.where(found.row_nonzeros > 0, codes, -1), sets))
-        return cls(
-            summed, unit, [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes], assay == "adt"
-        )
+        shapes = [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes]
+        return cls(summed, unit, shapes, assay == "adt")
 
     def test(self, kind: int, samples: ndarray, contrasts: list[Contrast]) -> list[Result]:
         """Of one type, in these samples."""
@@ -67,7 +66,7 @@ class Profiles:
         sums = self.summed.sums.of(kind * self.summed.n_cells.shape[1] + samples, n_cells)
         totals = sums.sum(0)
         features = np.flatnonzero(np.isfinite(totals) if self.unit is None else totals >= self.unit * len(samples))
-        features = features[np.argsort(-np.abs(totals[features]), kind="stable")[: self.unit and MAX_FEATURES]]
+        features = features[np.argsort(-np.abs(totals[features]), kind="stable")[: MAX_FEATURES if self.unit else None]]
         values = sums[:, features].toarray()
         is_relative = self.unit is not None and len(features) >= 3
         profiles = values / (np.maximum(values.sum(1), 1e-300) if is_relative else n_cells)[:, None]
@@ -81,10 +80,9 @@ class Profiles:
             staining = _staining(means if self.unit is None else np.log(means + usual * means.sum(1).min() / 10))
             # Adjusting alone is not enough: it makes a stronger stain look like a difference in the natural one.
             for place, own in enumerate(contrasts):
-                if (adjusted := own.beyond(staining)) is not None and not (other := test(adjusted)).p_value < results[
-                    place
-                ].p_value:
-                    results[place] = other
+                if (adjusted := own.beyond(staining)) is not None:
+                    both = results[place], test(adjusted)
+                    results[place] = both[np.argmax([each.p_value for each in both])]  # NaN wins.
         return results
 
 

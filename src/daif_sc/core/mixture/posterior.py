@@ -92,7 +92,7 @@ class Conditional:
     def is_tied(self) -> bool:
         return len(self.covariances) == 1
 
-    def responsibilities(self, b: ndarray) -> tuple[ndarray, ndarray]:
+    def responsibilities(self, b: ndarray, negligible: float = NEGLIGIBLE) -> tuple[ndarray, ndarray]:
         """Component probabilities as (rows, K), and each row's log-likelihood up to a term free of the prior.
 
         If the components share one covariance `S`, that lacks `b' S b / 2`, which is cheaper to sum over the rows.
@@ -101,7 +101,7 @@ class Conditional:
         logits += self.constants
         if not self.is_tied:
             logits += _half_quadratic_forms(self.covariances, b)
-        return logits, normalise(logits)
+        return logits, normalise(logits, negligible)
 
     def moments(self, b: ndarray, shares: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """Each row's posterior mean and variances, and the sum of the rows' posterior covariances."""
@@ -149,9 +149,8 @@ def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> ndarray:
     residuals, size = b @ root / values[is_seen] - prior.means @ root, int(is_seen.sum())
     # With the residual as a border, the last row of the Cholesky factor is that residual whitened.
     bordered = np.zeros((len(residuals), size + 1, size + 1))
-    bordered[:, :size, :size] = root.T @ (prior.covariances.reshape(-1, len(b)) @ root).reshape(
-        len(residuals), *root.shape
-    )
+    lifted = prior.covariances.reshape(-1, len(b)) @ root
+    bordered[:, :size, :size] = root.T @ lifted.reshape(len(residuals), *root.shape)
     bordered += np.eye(size + 1)
     bordered[:, size, :size], bordered[:, size, size] = residuals, 1 + 2 * np.vecdot(residuals, residuals)
     factors = np.linalg.cholesky(bordered)
@@ -200,7 +199,6 @@ def map_rows(
 
     With `prune`, a row with a precision of its own, as scattered NaN give, sees only the components that matter to it.
     """
-
     solver = _Solver.of(prior)
 
     def work(rows: ndarray) -> list[tuple[ndarray, T]]:
@@ -250,9 +248,9 @@ def posterior(prior: Mixture, evidence: Evidence, *, with_sd: bool = False) -> P
 
 
 def responsibilities(prior: Mixture, evidence: Evidence) -> ndarray:
-    """Each row's component probabilities, as (rows, K)."""
+    """Each row's component probabilities, as (rows, K). Tiny ones are kept, since their odds are read too."""
     out = np.empty((len(evidence), len(prior.weights)), np.float32)
-    for rows, shares in map_rows(lambda conditional, _, b: conditional.responsibilities(b)[0], prior, evidence):
+    for rows, shares in map_rows(lambda own, _, b: own.responsibilities(b, 1e-30)[0], prior, evidence):
         out[rows] = shares
     return out
 

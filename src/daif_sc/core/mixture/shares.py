@@ -12,9 +12,12 @@ NEGLIGIBLE = 1e-10
 
 
 @compiled
-def normalise(logits: ndarray) -> ndarray:
-    """Turn (rows, components) into shares in place. Returns the logarithms of the rows' sums of exponentials."""
-    totals, least, near = np.empty(len(logits)), np.log(NEGLIGIBLE), np.empty(logits.shape[1], np.int64)
+def normalise(logits: ndarray, negligible: float) -> ndarray:
+    """Turn (rows, components) into shares in place. Returns the logarithms of the rows' sums of exponentials.
+
+    A share that is `negligible` beside its row's largest becomes zero.
+    """
+    totals, least, near = np.empty(len(logits)), np.log(negligible), np.empty(logits.shape[1], np.int64)
     values = np.empty(len(near))
     for i in range(len(logits)):
         top, count, total = logits[i, 0], 0, 0.0

@@ -54,7 +54,7 @@ def kept_cells(sample: Sample, keys: ndarray) -> Sample:
     """The cells that a model keeps, drawn likewise, and in the order of their priority."""
     distance, is_measured = np.zeros(sample.n_cells), np.zeros(sample.n_cells, bool)
     for name, evidence in sample.evidence.items():
-        distance[sample.cells[name]] += _distances(evidence)
+        distance[sample.cells[name]] += _distances(evidence) if len(evidence) else 0
         is_measured[sample.cells[name]] |= evidence.codes[:, 0] >= 0
     rows = np.flatnonzero(is_measured)
     chance = 1 + distance / distance.mean() * (len(rows) > KEPT_CELLS)
