@@ -41,9 +41,11 @@ def _candidates(partner: ndarray, own: ndarray) -> ndarray:
 
 
 def _shuffled(columns: ndarray, keys: ndarray, seed: int) -> ndarray:
-    order = np.argsort(keys, kind="stable")
-    repeated = columns[order][:, np.arange(SHUFFLED_COLUMNS) % columns.shape[1]]
-    return np.random.default_rng(seed).permuted(repeated, axis=0)[np.argsort(order)]
+    """Random directions in the span of orthonormal `columns`, whose own axes are partly a matter of rounding."""
+    order, rng = np.argsort(keys, kind="stable"), np.random.default_rng(seed)
+    ordered = columns[order]
+    directions = ordered @ (ordered.T @ rng.standard_normal((len(order), SHUFFLED_COLUMNS)))
+    return rng.permuted(directions, axis=0)[np.argsort(order)]
 
 
 def _significant(gram: ndarray, size: int, noise: float) -> tuple[ndarray, ndarray]:
