@@ -62,7 +62,7 @@ def test_a_cell_ranger_folder(data_folder):
         pytest.param(
             None,
             "adt",
-            0.94,
+            0.943,  # That of their own PCA, from docs/benchmarks.md.
             marks=pytest.mark.xfail(reason="a limit: antibodies alone are better placed by their own PCA"),
         ),
         ("batch", "adt", 0.92),
