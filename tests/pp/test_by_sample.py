@@ -114,3 +114,26 @@ def test_refusals(cells):
     }.items():
         with pytest.raises(daif.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("holes", [0, 0.2])
+def test_cells_without_a_mutation_count(cells, holes):
+    rng, treated = np.random.default_rng(0), (cells.obs["condition"] == "treated").to_numpy()
+    x = (rng.random((cells.n_obs, 2)) < np.where(treated, 0.4, 0.1)[:, None]).astype(np.float32)
+    x[rng.random(x.shape) < holes] = np.nan
+    mdata = mudata.MuData({"rna": cells["rna"].copy(), "mutations": AnnData(x, cells.obs[[]])})
+    mdata.obs[list(cells.obs)] = cells.obs
+    own = mdata.obs["type"] == "t0"
+    expected = mdata["mutations"].to_df()[own].groupby(mdata.obs["donor"][own]).mean()
+    np.testing.assert_allclose(by_sample(mdata)["t0_mutations"].to_df(), expected, atol=1e-6)
+    table = daif.tl.compare(mdata, "condition", "donor", "type", modalities="mutations")
+    assert table.set_index(["type", "what"])["p_value"]["t0", "mutations"] < 1e-4
+
+
+def test_cells_in_which_a_rich_assay_failed_do_not_count(cells):
+    rng, x = np.random.default_rng(0), np.log1p(cells["adt"].X)
+    x[failed := rng.random(cells.n_obs) < 0.3] = 0
+    x[rng.random(x.shape) < 0.1] = np.nan
+    own, mdata = (cells.obs["type"] == "t0") & ~failed, with_matrices(cells, adt=x)
+    expected = mdata["adt"].to_df()[own].groupby(cells.obs["donor"][own]).mean()
+    np.testing.assert_allclose(by_sample(mdata, min_cells=1)["t0_adt"].to_df(), expected, atol=1e-5)

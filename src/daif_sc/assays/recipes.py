@@ -104,9 +104,7 @@ def describe(source: Source, found: Survey, assay: str) -> Recipe:
     values = ("signed " if found.negative else "") + ("fractional" if found.fractional else "whole")
     if assay != "none" and (found.is_whole or are_fractional_counts(source.chunks, found)):
         values = "counts"
-    # A cell can be negative for a few markers, or have no mutation, but hardly for many that most cells have.
-    usual = found.row_nonzeros.sum() / max(np.count_nonzero(found.row_nonzeros), 1)
-    zero_is_empty = bool(values in ("counts", "fractional") and usual > 5)
+    zero_is_empty = found.zero_is_empty(values == "counts")
     detected = found.column_nonzeros / (found.column_cells + 1)
     scale = find_scale(source.chunks, found) if assay == "none" else None
     return Recipe(

@@ -44,8 +44,9 @@ def _sums(size: int, block: Block, codes: ndarray, weights: ndarray) -> Sums:
     sums = values.combined(members)
     if missing is None:
         return Sums(sums, sp.csr_array(sums.shape))
-    # A cell that shows nothing is not among its set's cells, so it misses nothing either.
-    return Sums(sums, missing.combined(members @ sp.diags_array(np.sign(values.totals()[0][:, 1]))))
+    # A cell that is all NaN is not among its set's cells, so it misses nothing either.
+    has_values = missing.row_sums() < sums.shape[1]
+    return Sums(sums, missing.combined(members @ sp.diags_array(has_values.astype(float))))
 
 
 def _with_survey(size: int, block: Block, codes: ndarray) -> tuple[Sums, ndarray, ndarray]:

@@ -55,6 +55,14 @@ class Survey:
     def density(self) -> float:
         return self.row_nonzeros.sum() / max(len(self.row_sums) * len(self.column_sums) - self.row_missing.sum(), 1)
 
+    def zero_is_empty(self, are_counts: bool) -> bool:
+        """Whether a row of zeros is a failed measurement.
+
+        A cell can be negative for a few markers, or have no mutation, but hardly for many that most cells have.
+        """
+        usual = self.row_nonzeros.sum() / max(np.count_nonzero(self.row_nonzeros), 1)
+        return bool((are_counts or self.fractional) and not self.negative and usual > 5)
+
     @property
     def column_means(self) -> ndarray:
         return self.column_sums / np.maximum(len(self.row_sums) - self.column_missing, 1)

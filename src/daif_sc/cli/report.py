@@ -15,7 +15,7 @@ from mudata import MuData
 
 from .. import tl
 from ..checks.findings import message
-from ..get._reading import factor_names, own_cells, technical_factors
+from ..get._reading import factor_names, marked, own_cells, technical_factors
 from ..interpretation.weights import modality_shares
 from ..io.columns import find_column, obs_keys
 from ..runtime.errors import InputError
@@ -126,7 +126,7 @@ def _associations(mdata: MuData, key: str, predictors: Iterable[str]) -> str:
     except InputError as error:
         return f"<p>Not tested: {escape(str(error))}</p>"
     top = pd.concat([found.iloc[:0], *(own[:FACTORS_PER_COLUMN] for _, own in found.groupby("column", sort=False))])
-    top["factor"] = top["factor"].mask(top["is_technical"], top["factor"] + " (technical)")
+    top["factor"] = [marked(any_entry(mdata, key), own) for own in top["factor"]]
     unit = (
         "Samples count as independent, which cells of one donor are not" if groups is None else f"The unit is {groups}"
     )

@@ -37,6 +37,11 @@ def technical_factors(entry: Mapping[str, Any]) -> list[str]:
     return [known[index] for index in np.flatnonzero(entry.get("factor_is_technical", ()))]
 
 
+def marked(entry: Mapping[str, Any], factor: str) -> str:
+    """A factor's name as a plot or a report gives it."""
+    return f"{factor} (technical)" if factor in technical_factors(entry) else factor
+
+
 def feature_names(reference: Reference, modality: str) -> ndarray:
     """Those of the rows of the modality's loadings."""
     recipe = reference.recipes[modality]

@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
+from ..get._reading import marked
 from ..runtime.arguments import whole_number
 from ..runtime.errors import blames
 from ..tl._association_table import associate_columns
 from ._canvas import Canvas, Drawn, slanted_names
 from ._heatmap import signed_heatmap, stars, write_cells
-from ._results import marked, result_entry
+from ._results import result_entry
 
 
 @blames("mdata")

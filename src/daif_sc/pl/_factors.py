@@ -11,12 +11,12 @@ from mudata import MuData
 from numpy import ndarray
 
 from .. import get
-from ..get._reading import locate_factor, read_factors
+from ..get._reading import locate_factor, marked, read_factors
 from ..runtime.errors import InputError, blames
 from ..tl._association_table import association_table, read_columns
 from ._canvas import Canvas, Drawn, colorbar, legend, plain, slanted_names
 from ._covariate import Covariate
-from ._results import marked, one_or_several, result_entry
+from ._results import one_or_several, result_entry
 from ._text import label
 
 # The outline of a violin no longer changes beyond this many cells.

@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from ..get._reading import locate_factor
+from ..get._reading import locate_factor, marked
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames
 from ..storage.entry import load_reference
 from ._canvas import Canvas, Drawn, plain, row_font_size
-from ._results import check_modality, marked, reference_entry
+from ._results import check_modality, reference_entry
 from ._text import label, labels
 
 POSITIVE, NEGATIVE = "#d6604d", "#4393c3"

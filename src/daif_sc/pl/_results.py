@@ -11,7 +11,6 @@ from mudata import MuData
 from numpy import ndarray
 from scipy.cluster.hierarchy import leaves_list
 
-from ..get._reading import technical_factors
 from ..io.container import require_mudata
 from ..io.names import names
 from ..runtime.errors import InputError, InputTypeError
@@ -40,11 +39,6 @@ def check_modality(entry: Mapping[str, Any], modality: Any) -> str:
     if modality not in known:
         raise InputError(f"Modality {modality!r} is not part of this integration. Choose from {known}.")
     return modality
-
-
-def marked(entry: Mapping[str, Any], factor: str) -> str:
-    """A factor's name as a plot gives it."""
-    return f"{factor} (technical)" if factor in technical_factors(entry) else factor
 
 
 def one_or_several(argument: str, value: str | Sequence[str]) -> list[str]:

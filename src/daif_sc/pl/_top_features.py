@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from mudata import MuData
 from numpy import ndarray
 
-from ..get._reading import feature_names, locate_factor, read_factors
+from ..get._reading import feature_names, locate_factor, marked, read_factors
 from ..heads.groups import group_means
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames
@@ -18,7 +18,7 @@ from ..workflow.rereading import features_of, read_cells
 from ._canvas import Canvas, Drawn
 from ._covariate import Covariate
 from ._heatmap import signed_heatmap
-from ._results import marked, reference_entry
+from ._results import reference_entry
 from ._text import label
 
 MAX_CELLS = 5000

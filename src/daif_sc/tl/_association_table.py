@@ -59,19 +59,18 @@ def _coded(values: pd.Series, event: pd.Series | None = None) -> Column:
     return Column("categorical", labels.codes)
 
 
-def read_columns(mdata: MuData, columns: Any, argument: str = "columns") -> list[Tested]:
-    return blames(argument)(_read)(mdata, columns)
+def read_column(mdata: MuData, *keys: str) -> Tested:
+    """One obs column, or a time and an event."""
+    series = [obs_column(mdata, key, "columns").rename(key) for key in keys]
+    if len(series) == 2:
+        check_censoring(*series)
+    cells = np.flatnonzero(np.all([own.notna().to_numpy() for own in series], axis=0))
+    return Tested(", ".join(keys), cells, _coded(*(own.iloc[cells] for own in series)))
 
 
-def _read(mdata: MuData, columns: Any) -> list[Tested]:
-    found = []
-    for keys in _keys(columns):
-        series = [obs_column(mdata, key, "columns").rename(key) for key in keys]
-        if len(series) == 2:
-            check_censoring(*series)
-        cells = np.flatnonzero(np.all([own.notna().to_numpy() for own in series], axis=0))
-        found.append(Tested(", ".join(keys), cells, _coded(*(own.iloc[cells] for own in series))))
-    return found
+@blames("columns")
+def read_columns(mdata: MuData, columns: Any) -> list[Tested]:
+    return [read_column(mdata, *keys) for keys in _keys(columns)]
 
 
 def _groups(column: pd.Series | None, tested: Tested) -> ndarray | None:

@@ -19,7 +19,7 @@ from ..runtime.threads import parallel_map, running
 from ..workflow.comparing import read_layout
 from ..workflow.profiles import Profiles
 from ..workflow.samples import Sets, summed_modalities
-from ._association_table import adjusted, read_columns
+from ._association_table import adjusted, read_column
 
 ABUNDANCE = "abundance"
 COLUMNS = ["what", "effect", "p_value", "p_adjusted", "n"]
@@ -86,7 +86,7 @@ def compare(
         obs_column(require_mudata(mdata), name, argument)
     if by in (column, groups, *COLUMNS):
         raise InputError(f"{spell('by')} must differ from {[column, groups]} and from the table's {COLUMNS}.", "by")
-    (tested,) = read_columns(mdata, column, "column")
+    tested = blames("column")(read_column)(mdata, column)
     with visible_log(), running(progress=True):
         samples, layout = read_layout(mdata, column, tested.cells, tested.column, groups, covariates, min_cells)
         sets = Sets.of(mdata, by, samples)

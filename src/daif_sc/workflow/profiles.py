@@ -39,7 +39,7 @@ class Profiles:
 
     @classmethod
     def of(cls, summed: Summed, sets: Sets) -> Profiles:
-        source, found, codes = summed.source, summed.found, sets.codes[summed.source.cells]
+        source, found, codes = summed.source, summed.found, summed.codes
         with quietly():
             assay, chunks, unit = detect_assay(source, found), source.chunks, None
         is_linear, totals = assay is not None, found.column_sums
@@ -56,7 +56,7 @@ class Profiles:
         shapes = [np.ones((1, len(totals))), totals[None] / np.maximum(found.column_cells, 1)] * bool(assay or unit)
         if assay == "adt":
             logs = source.chunks if chunks is not source.chunks or not is_linear else _logged(chunks)
-            shapes.insert(0, _stickiness(chunks, logs, np.where(found.row_nonzeros > 0, codes, -1), sets))
+            shapes.insert(0, _stickiness(chunks, logs, codes, sets))
         shapes = [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes]
         return cls(summed, unit, shapes, assay == "adt")
 

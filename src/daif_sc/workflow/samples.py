@@ -10,7 +10,8 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
-from ..assays.sums import Sums, surveyed_sums
+from ..assays.detection import detect_assay
+from ..assays.sums import Sums, surveyed_sums, weighted_sums
 from ..assays.survey import Survey
 from ..checks.findings import Draft
 from ..checks.tags import tag_modality
@@ -64,12 +65,27 @@ class Sets:
 
 @dataclass(frozen=True)
 class Summed:
-    """One modality's `sums` by set, over `n_cells` (types, samples). A cell that shows nothing is not counted."""
+    """One modality's `sums` by set, over `n_cells` (types, samples).
+
+    `codes` holds each row's set, or -1 if it has none or was not measured.
+    """
 
     source: Source
     found: Survey
+    codes: ndarray
     sums: Sums
     n_cells: ndarray
+
+    @classmethod
+    def of(cls, source: Source, found: Survey, sets: Sets, sums: Sums) -> Summed:
+        """From `sums` over all of the source's cells."""
+        are_counts = found.is_whole and detect_assay(source, found) is not None
+        has_values = found.row_missing < len(found.column_sums)
+        has_failed = has_values & (found.row_nonzeros == 0) & found.zero_is_empty(are_counts)
+        codes = np.where(has_values & ~has_failed, sets.codes[source.cells], -1)
+        if found.row_missing[has_failed].any():
+            sums = weighted_sums(source.chunks, codes, sets.size, np.ones(len(codes)))
+        return cls(source, found, codes, sums, sets.count(source.cells[codes >= 0]))
 
 
 def summed_modalities(
@@ -83,4 +99,4 @@ def summed_modalities(
         if reading.may_be_tag and tag_modality(draft, "none"):
             logger.info(f"{name}: tags cells and does not describe them; skipped")
         else:
-            yield Summed(source, found, sums, sets.count(source.cells[found.row_nonzeros > 0]))
+            yield Summed.of(source, found, sets, sums)

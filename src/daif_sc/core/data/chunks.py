@@ -48,7 +48,7 @@ class Chunks:
     def n_rows(self) -> int:
         return self.bounds[-1]
 
-    def then(self, function: Callable[..., Block], *by_row: ByRow) -> Chunks:
+    def then(self, function: Callable[..., Any], *by_row: ByRow) -> Chunks:
         """Transform every block when it is next read."""
         return replace(self, steps=(*self.steps, (function, by_row)))
 
@@ -81,7 +81,7 @@ class Chunks:
 
     def run(self, function: Callable[..., tuple[Any, Any]], *by_row: ByRow) -> tuple[Any, Any]:
         """One pass. `function` returns a pair: the first parts are stacked, the second summed; either may be None."""
-        tasks = replace(self, steps=(*self.steps, (function, by_row)))._tasks()
+        tasks = self.then(function, *by_row)._tasks()
         results = _run_on_dask(tasks) if self.storage == "dask" else parallel_map(_run_task, tasks)
         stacked, total = None, None
         for (start, stop), (rows, summand) in zip(pairwise(self.bounds), results, strict=True):
@@ -95,7 +95,7 @@ class Chunks:
 
     def each(self, function: Callable[..., Any], *by_row: ByRow) -> Iterator[Any]:
         """One pass, for results that are not arrays: those of the blocks in order, with few held at once."""
-        tasks = replace(self, steps=(*self.steps, (function, by_row)))._tasks()
+        tasks = self.then(function, *by_row)._tasks()
         if self.storage == "dask":
             import dask
 

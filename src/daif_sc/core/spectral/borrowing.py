@@ -19,7 +19,7 @@ from ..data.matrix import Matrix
 from ..mixture.evidence import Evidence
 from .estimate import AmpInput, Estimate, orientation
 from .svd import orthonormal
-from .tall import fill
+from .tall import fill, without
 
 SHUFFLED_COLUMNS = 24
 # Above the edge of the null's eigenvalues, in its sd. Chance passes that in under 1% of tests.
@@ -27,16 +27,12 @@ MARGIN = 2.5
 MIN_SHARED_CELLS = 50
 
 
-def _without(columns: ndarray, basis: ndarray) -> ndarray:
-    return columns - basis @ (basis.T @ columns)
-
-
 def _candidates(partner: ndarray, own: ndarray) -> ndarray:
     """Orthonormal directions of the `partner`'s scores that the orthonormal `own` ones do not already follow."""
     basis = orthonormal(partner)
     squares, axes = np.linalg.eigh((basis.T @ own) @ (own.T @ basis))
     chance = (np.sqrt(basis.shape[1]) + np.sqrt(own.shape[1]) + 1) ** 2 / len(basis)
-    fresh = _without(basis @ axes[:, squares < min(chance, 0.5)], own)
+    fresh = without(own, basis @ axes[:, squares < min(chance, 0.5)])
     return orthonormal(fresh) if fresh.size else fresh
 
 
@@ -119,13 +115,13 @@ def borrow(
     candidates = _candidates(partner, own)
     if not (size := candidates.shape[1]):
         return estimate
-    null = _without(_shuffled(candidates, keys, seed), own)
+    null = without(own, _shuffled(candidates, keys, seed))
     scores = np.hstack([candidates, null / np.linalg.norm(null, axis=0)])
 
     products, squares = data.matrix.tdot(_of_all(scores, rows, data)), data.residual_squares[rows]
     # What the modality's own factors hold is not new. On all of its cells the scores have none of it anyway.
     if estimate.rank:
-        products = _without(products, orthonormal(estimate.loadings))
+        products = without(orthonormal(estimate.loadings), products)
     squares /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
     gram = products.T @ products - (scores.T * squares) @ scores
     signal, axes = _significant(gram, size, squares.mean())

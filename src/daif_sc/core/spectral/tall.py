@@ -24,3 +24,8 @@ def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:
 
     list(parallel_map(work, row_blocks(len(out), BLOCK_ROWS)))
     return out
+
+
+def without(basis: ndarray, values: ndarray) -> ndarray:
+    """What the orthonormal columns of the `basis` leave of the `values`."""
+    return values - basis @ (basis.T @ values)

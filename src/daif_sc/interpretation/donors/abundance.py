@@ -10,7 +10,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import stdtr
 
-from .contrasts import Contrast, Result, without
+from ...core.spectral.tall import without
+from .contrasts import Contrast, Result
 
 # A type leaves the reference if it differs at this level, after a Bonferroni correction.
 LEVEL = 0.05

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 from scipy.special import betaincc
 
+from ...core.spectral.tall import without
 from ...heads.groups import indicator
 
 # The column's own and two for the noise: two donors against two, or three that were each sampled twice.
@@ -23,10 +24,6 @@ def span(columns: ndarray) -> ndarray:
     """Orthonormal columns that span these, which are of about unit size or else zero."""
     axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return axes[:, sizes > ZERO]
-
-
-def without(basis: ndarray, values: ndarray) -> ndarray:
-    return values - basis @ (basis.T @ values)
 
 
 @dataclass(frozen=True)
