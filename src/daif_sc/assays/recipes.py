@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from ..core.data.block import Block, compact, map_values, split_missing
+from ..core.data.block import Block, compact, logged, split_missing
 from ..core.data.chunks import Chunks
 from ..core.data.design import Design
 from ..core.data.matrix import column_moments
@@ -58,7 +58,7 @@ def _normalise(assay: str, columns: ndarray, block: Block, inverse_size: ndarray
     block = (block.signs() if assay == "atac" else block).select(columns)
     if assay in ("rna", "atac"):
         block = block.scale_rows(inverse_size)
-    return block if assay == "none" else map_values(block, np.log1p)
+    return block if assay == "none" else logged(block)
 
 
 def _missing_share(shares: ndarray, block: Block) -> tuple[ndarray, None]:

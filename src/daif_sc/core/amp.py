@@ -22,8 +22,8 @@ from .mixture.prior import first_prior, fit_loading_prior
 from .spectral.estimate import AmpInput, Estimate
 from .spectral.tall import fill
 
-# The relative change of the factors below which further iterations make no difference.
-SETTLED = 0.02
+# A squared move of the factors that is only this share of their posterior variance makes no difference.
+SETTLED = 0.05
 # A change that is still this share of the last one is no longer convergence, but a creep along what the model lacks.
 STALLED = 0.9
 
@@ -49,12 +49,14 @@ class History:
 class _Denoised:
     """By position in the cluster, the sums of each modality's posterior covariances.
 
-    `mean_square` has an entry for every factor of the cluster. `change` is that of the factors, relative to their size.
+    `mean_square` has an entry for every factor of the cluster. `change` is that of the factors, relative to their size;
+    they `are_settled` if it is small beside their uncertainty.
     """
 
     covariance_sums: list[ndarray]
     mean_square: ndarray
     change: float
+    are_settled: bool
 
 
 def cell_step(data: AmpInput, prior: Mixture, features: Evidence, factors: ndarray) -> Iterate:
@@ -103,7 +105,7 @@ def run(
         denoised = _denoise_cells(prior, iterates, estimates, cells, len(keys), factors)
         mean_squares.append(denoised.mean_square)
         changes.append(denoised.change)
-        stop = "settled" if changes[-1] < SETTLED or changes[-1] > STALLED * changes[-2] else "n_iter"
+        stop = "settled" if denoised.are_settled or changes[-1] > STALLED * changes[-2] else "n_iter"
     return iterates, start, History(np.array(mean_squares), np.array(changes), stop)
 
 
@@ -146,7 +148,8 @@ def _denoise_cells(
             if m in factors:
                 before, factors[m][rows[m]] = factors[m][rows[m]], own
                 moved, size = moved + float(np.sum((own - before) ** 2)), size + float(np.sum(before**2))
-    return _Denoised(sums, np.concatenate(squares), _relative_change(moved, size))
+    doubt = sum(np.trace(sums[m].sum(0)) for m in factors)
+    return _Denoised(sums, np.concatenate(squares), _relative_change(moved, size), moved < SETTLED * doubt)
 
 
 def _relative_change(moved: float, size: float) -> float:

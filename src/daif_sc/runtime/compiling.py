@@ -29,7 +29,12 @@ def _find_cache() -> bool:
     return _can_cache()
 
 
-# Every fast-math licence except those that assume away NaN and infinity.
+# Every fast-math licence except those that assume away NaN and infinity. A callee is inlined, and so sees
+# its caller's constants.
 compiled = numba.njit(
-    cache=_find_cache(), nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
+    cache=_find_cache(),
+    nogil=True,
+    forceinline=True,
+    fastmath={"reassoc", "contract", "arcp", "nsz"},
+    error_model="numpy",
 )

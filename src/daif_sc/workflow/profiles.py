@@ -13,7 +13,7 @@ from ..assays.detection import declared_assay, detect_assay
 from ..assays.features import MAX_GENES
 from ..assays.scale import Scale, converted, find_scale
 from ..assays.sums import weighted_sums
-from ..core.data.block import map_values
+from ..core.data.block import logged
 from ..core.data.chunks import Chunks
 from ..heads.groups import group_means
 from ..interpretation.donors.contrasts import Contrast, Result
@@ -55,7 +55,7 @@ class Profiles:
         # What is added to every feature alike, and what all cells shed into the droplets.
         shapes = [np.ones((1, len(totals))), totals[None] / np.maximum(found.column_cells, 1)] * bool(assay or unit)
         if assay == "adt":
-            logs = source.chunks if chunks is not source.chunks or not is_linear else _logged(chunks)
+            logs = source.chunks if chunks is not source.chunks or not is_linear else chunks.then(logged)
             shapes.insert(0, _stickiness(chunks, logs, codes, sets))
         shapes = [np.broadcast_to(own, (len(sets.types), len(totals))) for own in shapes]
         return cls(summed, unit, shapes, assay == "adt")
@@ -90,10 +90,6 @@ def _staining(logs: ndarray) -> ndarray:
     """Each sample's level of the dimmer half of the antibodies, as a median that a few real changes leave alone."""
     usual = logs.mean(0)
     return np.median((logs - usual)[:, usual <= np.median(usual)], axis=1)
-
-
-def _logged(chunks: Chunks) -> Chunks:
-    return chunks.then(partial(map_values, function=np.log1p))
 
 
 def _stickiness(chunks: Chunks, logs: Chunks, codes: ndarray, sets: Sets) -> ndarray:

@@ -161,10 +161,10 @@ def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray) -> N
         cells, known = [points.values[np.ix_(own, view)] for own in rows], anchors[:, view]
         known = known[~np.isnan(known).any(1)]
         if len(free) > 1 or len(known):
-            starts = [part.at(own) for part, own in zip(free, cells, strict=True)]
+            starts = [part.moving(own) for part, own in zip(free, cells, strict=True)]
             order = np.r_[*(keys[own] for own in rows), np.linspace(0, 1, len(known))]
             for part, found in zip(free, fit_shifts(cells, starts, known, order), strict=True):
                 part.states, part.shifts, part.shared = found.states, found.shifts, found.shared
         moved = np.full((sum(map(len, rows)), anchors.shape[1]), np.nan, np.float32)
-        moved[:, view] = np.vstack([own - part.at(own) for part, own in zip(free, cells, strict=True)])
+        moved[:, view] = np.vstack([part.moving(own) for part, own in zip(free, cells, strict=True)])
         anchors = np.vstack([anchors, moved])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from ...runtime.threads import parallel_map
 from .shrinkage import UNEVENNESS, shrunk
 from .states import CELLS_PER_STATE, States, distances, partition
 
@@ -29,6 +30,9 @@ class Shifted:
 
     def at(self, cells: ndarray) -> ndarray:
         return self.states.shares(cells) @ self.shifts
+
+    def moving(self, cells: ndarray) -> ndarray:
+        return (cells - self.at(cells)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -54,15 +58,18 @@ def _tally(raw: list[ndarray], moved: list[ndarray], centres: ndarray, noise: nd
     """The E step."""
     counts, far = np.zeros((2, *log_shares.shape))
     sums, whitened = np.zeros((2, *counts.shape, len(noise))), (centres / noise).astype(np.float32)
-    for b, (before, after) in enumerate(zip(raw, moved, strict=True)):
-        apart = distances((after / noise).astype(np.float32), whitened)
+
+    def add(b: int) -> ndarray:
+        apart = distances((moved[b] / noise).astype(np.float32), whitened)
         logits = log_shares[b].astype(np.float32) - apart / 2
         shares = np.exp(np.maximum(logits - logits.max(1, keepdims=True), -30))
         shares /= shares.sum(1, keepdims=True)
         counts[b], far[b] = shares.sum(0) + 1e-9, np.sum(shares * apart, axis=0)
-        sums[:, b] = shares.T @ before, shares.T @ after
-    total = counts.sum(0)
-    squares = sum(np.sum(own.astype(float) ** 2, axis=0) for own in moved) - (1 / total) @ sums[1].sum(0) ** 2
+        sums[:, b] = shares.T @ raw[b], shares.T @ moved[b]
+        return np.einsum("ij,ij->j", moved[b], moved[b], dtype=float)
+
+    squares, total = sum(parallel_map(add, range(len(raw)))), counts.sum(0)
+    squares = squares - (1 / total) @ sums[1].sum(0) ** 2
     noise = np.sqrt(np.maximum(squares, 1e-9) / max(total.sum() - len(total), 1))
     return _Tally(counts, sums[0], sums[1], noise, (far.sum(0) / len(noise) + 5) / (total + 4))
 
@@ -95,12 +102,12 @@ def _shifted(tally: _Tally) -> tuple[list[Shifted], float]:
 
 
 def fit_shifts(cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: ndarray, keys: ndarray) -> list[Shifted]:
-    """For each batch's `cells`, from a start of shifts by cell. The `anchors` are cells that stay where they are.
+    """For each batch's `cells`, which a first move has put at `starts`. The `anchors` stay where they are.
 
     `keys` order all of these cells at random.
     """
     raw = [own.astype(np.float32) for own in (*cells, anchors)]
-    moved = [*(own - start for own, start in zip(raw, starts, strict=False)), raw[-1]]
+    moved = [*starts, raw[-1]]
     size, departure = int(np.clip(len(keys) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
     for _ in range(2):
         sample = np.vstack(moved)[np.argsort(keys, kind="stable")[: 100 * size]]
@@ -113,5 +120,5 @@ def fit_shifts(cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: nda
             centres, noise, counts = tally.states.centres, tally.noise, tally.counts
             if done >= 2:
                 shifted, departure = _shifted(tally)
-                moved[:-1] = [x - own.at(x) for own, x in zip(shifted, raw, strict=False)]
+                moved[:-1] = parallel_map(lambda pair: pair[0].moving(pair[1]), list(zip(shifted, raw, strict=False)))
     return shifted

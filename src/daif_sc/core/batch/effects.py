@@ -139,10 +139,10 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is
     measure, n_cells, sampling = within_states(design, states, weight)
     within = (factors - group_means(factors, weight, states)[1][states]) * np.linalg.norm(loadings, axis=0)
     n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
-    found = measure(complete.chunks)[1] * estimate.matrix.scale
+    found = (first := measure(complete.chunks))[1] * estimate.matrix.scale
     share = proven_shares(found, sampling, weight @ within**2 / len(weight), n_features)
     share[design.covariates] = 1
-    rates, shifts = calibrate(complete, measure, n_cells * (share > 0))
+    rates, shifts = calibrate(complete, measure, first, n_cells * (share > 0))
     noise = np.ones(design.size)
     if (squares := estimate.noise_squares()) is not None:
         noise = relative_noise(squares, design, float(np.median(squares[squares > 0])))

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from ..data.block import Block, compact, map_values, split_missing
+from ..data.block import Block, compact, logged, split_missing, unlogged
 from ..data.chunks import Chunks
 from ..data.design import Design
 from ..data.matrix import design_sums
@@ -29,13 +29,13 @@ ShiftMeasure = Callable[[Chunks], tuple[ndarray, ndarray]]
 
 
 def _multiply_rates(rates: ndarray, is_relative: bool, block: Block, design: Design) -> Block:
-    before = after = map_values(block, np.expm1)
+    before = after = unlogged(block)
     for batch in design.batches:
         after = after.scale_entries(rates, batch)
     if is_relative:  # The batch effect was part of each cell's depth too, by an amount that depends on its type.
         old, new = (split_missing(own)[0].row_sums() for own in (before, after))
         after = after.scale_rows(np.divide(old, new, out=np.ones_like(old), where=new > 0))
-    return map_values(after, np.log1p)
+    return logged(after)
 
 
 def with_rates(modality: Modality, rates: ndarray) -> Modality:
@@ -46,21 +46,24 @@ def with_rates(modality: Modality, rates: ndarray) -> Modality:
     return replace(modality, chunks=chunks)
 
 
-def calibrate(modality: Modality, measure: ShiftMeasure, sizes: ndarray) -> tuple[ndarray, ndarray]:
-    """Rates and shifts that remove what is measured. Only terms with a positive number of cells in `sizes` get rates.
+def calibrate(
+    modality: Modality, measure: ShiftMeasure, first: tuple[ndarray, ndarray], sizes: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Rates and shifts that remove what is measured, which is `first` without any rates. Only terms with a positive
+    number of cells in `sizes` get rates.
 
     A gene that a batch doubles moves by `log 2` where it is high and hardly at all where it is off, so a subtraction
     alone leaves each cell type a batch effect of its own.
     """
-    rates, own = np.ones((len(sizes), modality.shape[1])), sizes > 0
+    rates, own, (means, shifts) = np.ones((len(sizes), modality.shape[1])), sizes > 0, first
     pseudo = PSEUDO_COUNTS / np.maximum(sizes[own], 1)[:, None]
     for _ in range(RATE_STEPS if modality.is_logged and modality.observed is None and own.any() else 0):
-        means, shifts = measure(with_rates(modality, rates).chunks)
         ratio = (np.expm1(np.maximum(means - shifts, 0)[own]) + pseudo) / (np.expm1(means[own]) + pseudo)
         if np.sqrt(np.mean(np.log(ratio) ** 2)) < RATE_TOLERANCE:
-            return rates, shifts
+            break
         rates[own] = np.clip(rates[own] * ratio, 1 / MAX_RATE, MAX_RATE)
-    return rates, measure(with_rates(modality, rates).chunks)[1]
+        means, shifts = measure(with_rates(modality, rates).chunks)
+    return rates, shifts
 
 
 def relative_sizes(shifts: ndarray, loadings: ndarray) -> ndarray:

@@ -10,6 +10,7 @@ from numpy import ndarray
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from ..mixture.seeding import bisect, group_means
+from ..mixture.shares import NEGLIGIBLE, normalise
 
 MAX_STATES = 48
 MAX_CELLS = 2000
@@ -76,10 +77,12 @@ class States:
 
     def shares(self, values: ndarray) -> ndarray:
         """As (cells, states), judged by the columns that each cell has."""
-        seen = ~np.isnan(values)
-        logits = (2 * np.where(seen, values, 0) @ self.centres.T - seen @ self.centres.T**2) / (self.radius / 2)
-        shares = np.exp(logits - logits.max(1, keepdims=True)) * self.sizes
-        return shares / shares.sum(1, keepdims=True)
+        seen, centres = ~np.isnan(values), self.centres.T.astype(float) * (4 / self.radius)
+        logits = np.where(seen, values, 0) @ centres
+        squares = centres * self.centres.T / 2
+        logits += np.log(self.sizes) - (squares.sum(0) if seen.all() else seen.astype(float) @ squares)
+        normalise(logits, NEGLIGIBLE)
+        return logits
 
     def types(self, diameter: float, radius: float) -> States:
         """Neighbouring states joined, without the strays."""

@@ -94,3 +94,20 @@ def split_missing(block: Block) -> tuple[Block, Block | None]:
         return block, None
     absent = np.isnan(block.values)
     return block.with_data(np.where(absent, 0, block.values)), block.with_data(absent.astype(float))
+
+
+def _log_of_next(values: ndarray) -> ndarray:
+    return np.log(own := values + 1, out=own)
+
+
+def _exp_less_one(values: ndarray) -> ndarray:
+    return np.subtract(own := np.exp(values), 1, out=own)
+
+
+def logged(block: Block) -> Block:
+    """`log(1 + x)`. numpy's `log1p` is several times slower, for digits near zero that scaled counts do not need."""
+    return block.map(_log_of_next)
+
+
+def unlogged(block: Block) -> Block:
+    return block.map(_exp_less_one)

@@ -6,6 +6,8 @@ and each row remembers how far it has come. Unsorted indices only make that slow
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
@@ -18,61 +20,68 @@ TILE_FEATURES = 1024
 # Sparser rows get wider tiles, so that a visit is worth its start.
 ENTRIES_PER_VISIT = 32
 BAND_ROWS = 4096
-ROWS_AHEAD = 4
+ROWS_AHEAD = UNROLLED = 4
 
 _u = np.uint64
 
 
 @compiled
-def _gather(
-    indices: ndarray, data: ndarray, by_row: bool, i: _u, at: _u, end: _u, limit: _u, right: ndarray, out: ndarray
+def _visit(
+    entries: tuple[ndarray, ndarray, bool],
+    i: _u,
+    at: _u,
+    end: _u,
+    limit: _u,
+    step: _u,
+    features: ndarray,
+    rows: ndarray,
+    is_transposed: bool,
 ) -> _u:
-    """Add the entries of row `i` from `at` on, up to the feature `limit`, to `out[i]`. Returns where it stopped."""
-    width, one, two = _u(out.shape[1]), _u(LANES), _u(2 * LANES)
+    """Take the entries of row `i` from `at` on, `step` at a time, up to the feature `limit`. Returns where it stopped.
+
+    Each adds a multiple of its feature's vector to the row's, or if `is_transposed` the other way round.
+    """
+    (indices, data, by_row), width, one, two = entries, _u(rows.shape[1]), _u(LANES), _u(2 * LANES)
     own = i * width
-    first = load(out, own)
-    second, third = load(out, own + one) if width > one else first, load(out, own + two) if width > two else first
-    while at < end and indices[at] < limit:
-        x, other = data[i if by_row else at], _u(indices[at]) * width
-        first = add_multiple(first, x, load(right, other))
+    first = load(rows, own)
+    second, third = load(rows, own + one) if width > one else first, load(rows, own + two) if width > two else first
+    while at + step <= end and indices[at + step - _u(1)] < limit:
+        for entry in range(step):
+            x, other = data[i if by_row else at + entry], _u(indices[at + entry]) * width
+            first = _exchange(first, x, features, other, is_transposed)
+            if width > one:
+                second = _exchange(second, x, features, other + one, is_transposed)
+            if width > two:
+                third = _exchange(third, x, features, other + two, is_transposed)
+        at += step
+    if not is_transposed:
+        store(rows, own, first)
         if width > one:
-            second = add_multiple(second, x, load(right, other + one))
+            store(rows, own + one, second)
         if width > two:
-            third = add_multiple(third, x, load(right, other + two))
-        at += _u(1)
-    store(out, own, first)
-    if width > one:
-        store(out, own + one, second)
-    if width > two:
-        store(out, own + two, third)
+            store(rows, own + two, third)
     return at
 
 
 @compiled
-def _scatter(
-    indices: ndarray, data: ndarray, by_row: bool, i: _u, at: _u, end: _u, limit: _u, left: ndarray, out: ndarray
-) -> _u:
-    """Likewise, add `left[i]` times each entry to its feature's row of `out`."""
-    width, one, two = _u(out.shape[1]), _u(LANES), _u(2 * LANES)
-    own = i * width
-    first = load(left, own)
-    second, third = load(left, own + one) if width > one else first, load(left, own + two) if width > two else first
-    while at < end and indices[at] < limit:
-        x, other = data[i if by_row else at], _u(indices[at]) * width
-        store(out, other, add_multiple(load(out, other), x, first))
-        if width > one:
-            store(out, other + one, add_multiple(load(out, other + one), x, second))
-        if width > two:
-            store(out, other + two, add_multiple(load(out, other + two), x, third))
-        at += _u(1)
-    return at
+def _exchange(own: Any, x: float, features: ndarray, position: _u, is_transposed: bool) -> Any:
+    if not is_transposed:
+        return add_multiple(own, x, load(features, position))
+    store(features, position, add_multiple(load(features, position), x, own))
+    return own
 
 
 @compiled
 def _sweep(
-    indptr: ndarray, indices: ndarray, data: ndarray, by_row: bool, dense: ndarray, out: ndarray, is_transposed: bool
+    indptr: ndarray,
+    indices: ndarray,
+    data: ndarray,
+    by_row: bool,
+    features: ndarray,
+    rows: ndarray,
+    is_transposed: bool,
 ) -> None:
-    n_rows, n_features = len(indptr) - 1, len(out if is_transposed else dense)
+    n_rows, n_features, entries = len(rows), len(features), (indices, data, by_row)
     tile = max(TILE_FEATURES, ENTRIES_PER_VISIT * n_features * n_rows // (len(indices) + 1))
     reached = indptr[:-1].astype(_u)
     for band in range(0, n_rows, BAND_ROWS):
@@ -84,10 +93,13 @@ def _sweep(
                 for step in range(0, 0 if by_row else 128, 16):
                     prefetch(data, soon + _u(step))
                 at, end = reached[i], _u(indptr[i + _u(1)])
+                # Constant arguments give each case a loop of its own, written out.
                 if is_transposed:
-                    reached[i] = _scatter(indices, data, by_row, _u(i), at, end, _u(limit), dense, out)
+                    reached[i] = _visit(entries, _u(i), at, end, _u(limit), _u(UNROLLED), features, rows, True)
                 else:
-                    reached[i] = _gather(indices, data, by_row, _u(i), at, end, _u(limit), dense, out)
+                    reached[i] = _visit(entries, _u(i), at, end, _u(limit), _u(UNROLLED), features, rows, False)
+                if limit >= n_features:
+                    _visit(entries, _u(i), reached[i], end, _u(limit), _u(1), features, rows, is_transposed)
 
 
 def _aligned_zeros(rows: int, width: int) -> ndarray:
@@ -115,6 +127,6 @@ def product(
         padded, out = _aligned_zeros(n_in, width), _aligned_zeros(n_out, width)
         padded[rows_in, :width] = panel
         if width:
-            _sweep(*arrays, padded, out, is_transposed)
+            _sweep(*arrays, *((out, padded) if is_transposed else (padded, out)), is_transposed)
         panels.append(out[rows_out, :width])
     return panels[0] if len(panels) == 1 else np.hstack(panels)

@@ -66,9 +66,9 @@ def _most_components(evidence: Evidence) -> int:
     return _affordable(evidence, int(np.clip(2 * widest, *OFFERED_COMPONENTS)))
 
 
-def _tied(evidence: Evidence) -> tuple[Mixture, float]:
+def _tied(evidence: Evidence, exact_steps: int = 5) -> tuple[Mixture, float]:
     prior = search(evidence.with_common_precision(), _most_components(evidence), partial(_occam, evidence))[0]
-    return em.fit(prior, evidence, em.free, max_steps=5)
+    return em.fit(prior, evidence, em.free, max_steps=exact_steps)
 
 
 def fine_states(evidence: Evidence, keys: ndarray) -> ndarray:
@@ -116,7 +116,7 @@ def first_prior(evidence: Evidence, kind: str, keys: ndarray) -> tuple[Mixture, 
     if kind != "auto":
         return (prior := fit_prior(evidence, kind, keys)), prior
     evidence = subsample(evidence, keys, MAX_CELLS)
-    tied = _tied(evidence)[0]
+    tied = _tied(evidence, 1)[0]
     return _regularised(tied, evidence, keep_tied=True), tied
 
 

@@ -26,6 +26,11 @@ def seed_mixture(evidence: Evidence, size: int) -> Mixture:
     return Mixture(sizes / sizes.sum(), means, ((residual.T * weight) @ residual / weight.sum())[None])
 
 
+def _beside(best: int, tried: list[int]) -> list[int]:
+    step = 1 + best // 16
+    return [size for size in (best - step, best + step) if size >= 1 and min(abs(size - own) for own in tried) >= step]
+
+
 def search(
     evidence: Evidence,
     largest: int,
@@ -35,7 +40,8 @@ def search(
     """The mixture whose log-likelihood, less the `cost` of its size, is highest; and that score.
 
     It merges down from too many components, which recovers from the bad starts that trap EM at the right size.
-    Sizes fall by a quarter, and then by one around the best. `refine` turns a tied mixture into another family.
+    Sizes fall by a quarter, and then by a sixteenth, or by one, around the best.
+    `refine` turns a tied mixture into another family.
     """
     noise = np.linalg.pinv(evidence.ceiling, hermitian=True)
     tied: dict[int, Mixture] = {}
@@ -57,6 +63,6 @@ def search(
         visit(size, parent)
         parent, size = tied[size], min(size - 1, round(0.75 * size))
     # Data that wants the most components on offer gains nothing from a search for the exact number.
-    while best() < max(found) and (untried := [n for n in (best() - 1, best() + 1) if n >= 1 and n not in found]):
+    while best() < max(found) and (untried := _beside(best(), list(found))):
         visit(untried[0], tied[min(size for size in tied if size > untried[0])])
     return found[best()]

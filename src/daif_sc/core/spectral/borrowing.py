@@ -19,7 +19,7 @@ from ..data.matrix import Matrix
 from ..mixture.evidence import Evidence
 from .estimate import AmpInput, Estimate, orientation
 from .svd import orthonormal
-from .tall import fill, without
+from .tall import fill, inner, times, without
 
 SHUFFLED_COLUMNS = 24
 # Above the edge of the null's eigenvalues, in its sd. Chance passes that in under 1% of tests.
@@ -30,9 +30,10 @@ MIN_SHARED_CELLS = 50
 def _candidates(partner: ndarray, own: ndarray) -> ndarray:
     """Orthonormal directions of the `partner`'s scores that the orthonormal `own` ones do not already follow."""
     basis = orthonormal(partner)
-    squares, axes = np.linalg.eigh((basis.T @ own) @ (own.T @ basis))
+    overlap = inner(basis, own)
+    squares, axes = np.linalg.eigh(overlap @ overlap.T)
     chance = (np.sqrt(basis.shape[1]) + np.sqrt(own.shape[1]) + 1) ** 2 / len(basis)
-    fresh = without(own, basis @ axes[:, squares < min(chance, 0.5)])
+    fresh = without(own, times(basis, axes[:, squares < min(chance, 0.5)]))
     return orthonormal(fresh) if fresh.size else fresh
 
 
@@ -123,7 +124,7 @@ def borrow(
     if estimate.rank:
         products = without(orthonormal(estimate.loadings), products)
     squares /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
-    gram = products.T @ products - (scores.T * squares) @ scores
+    gram = inner(products, products) - inner(scores, scores * squares[:, None])
     signal, axes = _significant(gram, size, squares.mean())
     # As (rows, factors), in squared units of a cell's noise. The weakest go for as long as they hardly move any cell.
     moves = (candidates @ axes) ** 2 * signal**2 / np.sum((products[:, :size] @ axes) ** 2, axis=0)

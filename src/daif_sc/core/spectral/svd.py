@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from ..data.lanes import LANES
 from ..data.matrix import Matrix
-from .tall import fill, summed
+from .tall import fill, inner, summed, times
 
 # The frequency of the cosines that scramble a cell's row sum into a random-looking start.
 SCRAMBLE = 30
@@ -63,7 +63,6 @@ class Subspace:
         """`start` holds columns that nearly span the answer, or a part of it."""
         p = matrix.shape[1]
         self.matrix, self.width = matrix, min(width, p)
-        self.step = max(self.width - CONVERGED, min(self.width, STEP_WIDTH))
         self.is_complete = p <= 3 * width
         self._basis, self._image = np.empty((2, p, min(p, 3 * width)), float if self.is_complete else np.float32)
         # The basis with its image; and the whitened basis with itself, as far as it is known at `_scale`.
@@ -79,6 +78,18 @@ class Subspace:
             self._append(orthonormal(np.hstack([start[:, :width], *fresh])))
 
     @property
+    def step(self) -> int:
+        return max(self.width - CONVERGED, min(self.width, STEP_WIDTH))
+
+    def widened(self, width: int, seed: int) -> Subspace:
+        """With room for more vectors. What the passes so far have found stays."""
+        if self.is_complete or self.matrix.shape[1] <= 3 * width:
+            return Subspace(self.matrix, width, seed)
+        room = [(0, 0), (0, 3 * (width - self.width))]
+        self.width, self._basis, self._image = width, np.pad(self._basis, room), np.pad(self._image, room)
+        return self
+
+    @property
     def basis(self) -> ndarray:
         return self._basis[:, : self.size]
 
@@ -90,9 +101,7 @@ class Subspace:
         own, self.size = np.s_[:, self.size : self.size + columns.shape[1]], self.size + columns.shape[1]
         self._basis[own] = columns
         self._image[own] = self.matrix.gram(self._basis[own])
-        self._projected = _bordered(
-            self._projected, summed(lambda rows: self.basis[rows].T @ self._image[own][rows], len(columns))
-        )
+        self._projected = _bordered(self._projected, inner(self.basis, self._image[own]))
 
     def _whitened_gram(self, scale: ndarray) -> ndarray:
         known = self._gram if np.array_equal(scale, self._scale) else np.zeros((0, 0))
@@ -126,7 +135,7 @@ class Subspace:
         inside = np.linalg.solve(self._whitened_gram(scale), self._projected[lead]).astype(np.float32)
         residual = np.empty(self.image[lead].shape, np.float32)
         fill(residual, lambda rows: self.image[lead][rows] * s[rows] - self.basis[rows] @ inside / s[rows])
-        squares = summed(lambda rows: residual[rows].T @ residual[rows], len(s))
+        squares = inner(residual, residual)
         # Those that are furthest off, for their size.
         sizes = np.maximum(np.diag(self._projected)[: len(squares)], 1e-9 * self._projected[0, 0] + 1e-30)
         errors, axes = np.linalg.eigh(squares / np.outer(sizes, sizes))
@@ -174,4 +183,4 @@ def _orthonormaliser(gram: ndarray, least: float = 1e-7) -> ndarray:
 
 def orthonormal(columns: ndarray) -> ndarray:
     """An orthonormal basis of the columns' span, without the directions that only rounding supports."""
-    return columns @ _orthonormaliser(columns.T @ columns)
+    return times(columns, _orthonormaliser(inner(columns, columns)))

@@ -26,6 +26,20 @@ def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:
     return out
 
 
+def inner(left: ndarray, right: ndarray) -> ndarray:
+    """`left.T @ right`."""
+    return summed(lambda rows: left[rows].T @ right[rows], len(left))
+
+
+def times(tall: ndarray, small: ndarray) -> ndarray:
+    """`tall @ small`."""
+    out = np.empty((len(tall), *small.shape[1:]), np.result_type(tall, small))
+    return fill(out, lambda rows: tall[rows] @ small)
+
+
 def without(basis: ndarray, values: ndarray) -> ndarray:
     """What the orthonormal columns of the `basis` leave of the `values`."""
-    return values - basis @ (basis.T @ values)
+    if len(basis) <= BLOCK_ROWS:
+        return values - basis @ (basis.T @ values)
+    inside = inner(basis, values)
+    return fill(np.empty(values.shape), lambda rows: values[rows] - basis[rows] @ inside)

@@ -15,7 +15,7 @@ from ..data.matrix import Matrix
 from ..data.modality import CellNoise, Modality
 from .cell_noise import trust, unexplained
 from .scaling import Scaling, floored
-from .svd import CONVERGED, Subspace, threshold
+from .svd import CONVERGED, MARGIN, Subspace, threshold
 
 # The subspace doubles until it holds all factors. Simple data needs no more than this.
 FIRST_WIDTH = 40
@@ -34,7 +34,7 @@ class Decomposition:
     """The SVD of a whitened `matrix` over `sqrt(n)`, whose noise is like that of `n_features` columns of unit variance.
 
     `projected` is the matrix times the right vectors that are clear of the noise, and `residual_squares` are the rows'
-    sums of squares outside those.
+    sums of squares outside those. `support` is the number of cells that carry each feature.
     """
 
     matrix: Matrix
@@ -44,6 +44,7 @@ class Decomposition:
     projected: ndarray
     residual_squares: ndarray
     cell_noise: CellNoise
+    support: ndarray
 
     @property
     def rank(self) -> int:
@@ -66,7 +67,7 @@ def _converge(
         rank = min(int(np.sum(singular > clear)), max_rank)
         noise = scaling.noise(scale, values[:rank], right[:, :rank], image[:, :rank])
         # A value below the threshold need not settle, as long as it is not on its way past it.
-        allowed = np.maximum(TOLERANCE * singular, (clear - singular) / 4)
+        allowed = np.maximum(MARGIN / 2 * clear, (clear - singular) / 4)
         change = np.abs(singular - previous[own])
         # Where the changes fall fast, what is still to come is less than the last.
         to_come = change * np.clip(2 * change / (last_change[own] + 1e-12), 0.2, 1)
@@ -112,18 +113,19 @@ def decompose(
 
     Features get a noise level each if `by_feature`. An `earlier` result on nearly the same data is started from.
     """
-    scaling, trusted = Scaling.of(modality, shifts, by_feature), np.ones(len(modality.cells))
-    max_rank = min(max_rank, min(modality.shape) // 2)
+    max_rank, trusted = min(max_rank, min(modality.shape) // 2), np.ones(len(modality.cells))
     if earlier is None:
-        scaling, found, width = _balanced(scaling), None, FIRST_WIDTH
+        scaling, found, width = _balanced(Scaling.of(modality, shifts, by_feature)), None, FIRST_WIDTH
     else:
+        scaling = Scaling(modality, shifts, earlier.matrix, earlier.support, by_feature)
         scaling = scaling.reweighted(earlier.matrix.amplitude**2 * (modality.row_precision > 0))
-        found, width = earlier, max(FIRST_WIDTH, len(earlier.singular))
-    first, lowest = scaling.matrix.amplitude**2, None
+        found, width = earlier, max(FIRST_WIDTH, min(len(earlier.singular), earlier.rank + 2 * CONVERGED))
+    first, lowest, subspace = scaling.matrix.amplitude**2, None, None
 
     for remaining in reversed(range(MAX_ROUNDS)):
         scale = scaling.columns(1) if found is None else found.matrix.scale / scaling.matrix.scale
-        subspace = Subspace(scaling.matrix, width, seed, None if found is None else found.right * scale[:, None])
+        if subspace is None:
+            subspace = Subspace(scaling.matrix, width, seed, None if found is None else found.right * scale[:, None])
         is_warm = found is not None and len(found.singular) >= subspace.width
         scale, noise, singular, right, rank = _converge(scaling, subspace, scale, max_rank, is_warm=is_warm)
 
@@ -133,15 +135,22 @@ def decompose(
         precision, prior_features = scaling.rows(outside, leverage.sum())
         squares = np.maximum(squares - np.vecdot(projected, projected), 0)
         cell_noise = CellNoise(noise, prior_features)
-        found = Decomposition(white, scaling.n_features, singular, right, projected, squares, cell_noise)
+        found = Decomposition(
+            white, scaling.n_features, singular, right, projected, squares, cell_noise, scaling.support
+        )
 
         # Trust is not given back, or the factor that it removed would return. Nor may that factor make a cell precise.
         before, trusted = trusted, np.minimum(trusted, trust(leverage))
         lowest = np.minimum(precision, first) / MAX_FALL if lowest is None else lowest
         precision = np.where(trusted < 1, np.minimum(precision, first) * trusted, np.maximum(precision, lowest))
         is_narrow = _is_narrow(width, rank, max_rank)
-        if not remaining or (not is_narrow and scaling.is_balanced(precision) and np.all(trusted > before / 2)):
+        is_balanced = scaling.is_balanced(precision) and np.all(trusted > before / 2)
+        if not remaining or (is_balanced and not is_narrow):
             break
-        scaling, width = scaling.reweighted(precision), min(2 * width, max_rank + CONVERGED) if is_narrow else width
+        width = min(2 * width, max_rank + CONVERGED) if is_narrow else width
+        if is_balanced:
+            subspace = subspace.widened(width, seed)
+        else:
+            scaling, subspace = scaling.reweighted(precision), None
     assert found is not None
     return found
