@@ -43,7 +43,8 @@ class Recorder:
         self.seconds[self.stage] += now - self.since
         self.stage, self.since = stage, now
 
-    def count_pass(self) -> None:
+    def count_pass(self, storage: str) -> None:
+        threads.count_pass(storage)
         self.passes[self.stage] += 1
 
 

@@ -7,6 +7,7 @@ from daif_sc.core.data.chunks import as_chunks
 from daif_sc.core.data.design import Design
 from daif_sc.core.data.modality import Modality, Options
 from daif_sc.core.spectral.estimate import first_estimate
+from daif_sc.core.spectral.svd import MARGIN
 
 N, P, STRENGTH = 2500, 1500, np.array([2.5, 1.7])
 
@@ -29,7 +30,7 @@ def test_start_finds_the_rank_the_strengths_and_the_svd():
     np.testing.assert_allclose(found.loading_scale * np.sqrt(N), STRENGTH, rtol=0.06)
     whitened = (x - x.mean(0)) * found.matrix.scale
     exact = np.sqrt(np.linalg.eigvalsh(whitened.T @ whitened)[::-1][:2] / (N - 1))
-    np.testing.assert_allclose(found.spectrum.singular[:2], exact, rtol=1e-3)
+    np.testing.assert_allclose(found.spectrum.singular[:2], exact, atol=MARGIN / 2 * found.spectrum.clear)
     precision = np.diag(found.evidence.precisions[0][0])
     np.testing.assert_allclose(np.mean(found.scores * u, axis=0) ** 2, precision / (1 + precision), atol=0.06)
 

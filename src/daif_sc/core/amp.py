@@ -12,12 +12,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
 
-from .mixture.evidence import Evidence, join, joined_blocks, quantise
-from .mixture.posterior import Mixture, posterior
+from .mixture.evidence import Evidence, Sample, column_slices, join, quantise
+from .mixture.posterior import Mixture, Posterior, posterior
 from .mixture.prior import first_prior, fit_loading_prior
 from .spectral.estimate import AmpInput, Estimate
 from .spectral.tall import fill
@@ -126,6 +127,10 @@ def _hold_borrowed(data: AmpInput, factors: ndarray, covariance_sums: ndarray) -
     return held, covariance_sums * np.outer(is_own, is_own)
 
 
+def _posterior(prior: Mixture, ranks: dict[str, int], sample: Sample) -> Posterior:
+    return posterior(prior, sample.joined(ranks))
+
+
 def _denoise_cells(
     prior: Mixture,
     iterates: Sequence[Iterate],
@@ -135,18 +140,21 @@ def _denoise_cells(
     factors: dict[int, ndarray],
 ) -> _Denoised:
     """Overwrites the `factors` (rows, rank) of the modalities that have any there."""
-    parts = [own.evidence for own in iterates]
-    sums, squares = [np.zeros(own.precisions[0].shape) for own in parts], [np.zeros(own.dim) for own in parts]
-    moved = size = 0.0
-    for run, rows, evidence in joined_blocks(parts, cells, n_cells):
-        denoised = posterior(prior, evidence)
-        for m, (estimate, columns) in enumerate(zip(estimates, evidence.slices, strict=True)):
-            own, amplitude = denoised.mean[cells[m][rows[m]] - run.start, columns], estimate.matrix.amplitude
+    sample = Sample(
+        {str(m): own.evidence for m, own in enumerate(iterates)}, {str(m): own for m, own in enumerate(cells)}, n_cells
+    )
+    ranks = {name: own.dim for name, own in sample.evidence.items()}
+    sums = [np.zeros(own.evidence.precisions[0].shape) for own in iterates]
+    squares, moved, size = [np.zeros(rank) for rank in ranks.values()], 0.0, 0.0
+    for run, denoised in sample.map(partial(_posterior, prior, ranks)):
+        for m, (estimate, columns) in enumerate(zip(estimates, column_slices(list(ranks.values())), strict=True)):
+            rows, amplitude = sample.rows[str(m)][run], estimate.matrix.amplitude
+            own, rows = denoised.mean[rows >= 0, columns], rows[rows >= 0]
             # Weighted as the SVD weighted the cells, for that is the mean that the model sets to 1.
-            squares[m] += amplitude[rows[m]] ** 2 @ own**2 / (amplitude @ amplitude)
+            squares[m] += amplitude[rows] ** 2 @ own**2 / (amplitude @ amplitude)
             sums[m] += denoised.covariance_sums[m]
             if m in factors:
-                before, factors[m][rows[m]] = factors[m][rows[m]], own
+                before, factors[m][rows] = factors[m][rows], own
                 moved, size = moved + float(np.sum((own - before) ** 2)), size + float(np.sum(before**2))
     doubt = sum(np.trace(sums[m].sum(0)) for m in factors)
     return _Denoised(sums, np.concatenate(squares), _relative_change(moved, size), moved < SETTLED * doubt)

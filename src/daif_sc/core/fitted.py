@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
@@ -13,7 +14,7 @@ from .batch.shifts import StateShifts
 from .data.modality import FittedModality, Spectrum
 from .embedding import Placement
 from .fusion.clustering import Fusion
-from .mixture.evidence import Evidence, Sample, column_slices, joined_blocks
+from .mixture.evidence import Evidence, Sample, column_slices
 from .mixture.posterior import Mixture, posterior
 from .mixture.subsample import KEPT_CELLS
 
@@ -87,29 +88,34 @@ class Model:
         for cluster, prior in enumerate(self.priors):
             yield prior, sample.joined(self.ranks(cluster))
 
-    def posteriors(self, sample: Sample, *, is_joint: bool = False) -> Iterator[tuple[str, slice, ndarray, ndarray]]:
-        """For each modality and each run of the cells: the posterior mean and sd of its factors, in all those cells.
+    def posteriors(self, sample: Sample, *, is_joint: bool = False) -> ndarray:
+        """The posterior means and sds of a few cells, as (2, cells, factors).
 
-        For the joint embedding they are its columns, and the sd of its factors times their weights.
+        For the joint embedding they are its columns, and the sd of the factors times their weights.
         """
-        for cluster, prior in enumerate(self.priors):
-            prior, ranks = prior.gaussian() if is_joint and self.placements else prior, self.ranks(cluster)
-            for run, _, evidence in joined_blocks(*sample.parts(ranks)):
-                denoised = posterior(prior, evidence, with_sd=True)
-                for name, own in columns_by_name(ranks).items():
-                    mean, sd = denoised.mean[:, own], denoised.sd[:, own]
-                    if is_joint:
-                        weights = self.modalities[name].weights.astype(np.float32)
-                        mean, sd = self.placements[name](mean) if self.placements else mean * weights, sd * weights
-                    yield name, run, mean, sd
+        out, columns = np.empty((2, sample.n_cells, len(self.factor_names)), np.float32), self.columns
+        for cluster, (prior, evidence) in enumerate(self.by_cluster(sample)):
+            prior = prior.gaussian() if is_joint and self.placements else prior
+            denoised = posterior(prior, evidence, with_sd=True, with_sums=False)
+            for name, own in columns_by_name(self.ranks(cluster)).items():
+                mean, sd = denoised.mean[:, own], denoised.sd[:, own]
+                if is_joint:
+                    weights = self.modalities[name].weights.astype(np.float32)
+                    mean, sd = self.placements[name](mean) if self.placements else mean * weights, sd * weights
+                out[0][:, columns[name]], out[1][:, columns[name]] = mean, sd
+        return out
 
     def embed(self, sample: Sample, *, is_joint: bool = False) -> tuple[ndarray, ndarray]:
-        """Those as two arrays of all cells by all factors."""
-        shape, columns = (sample.n_cells, len(self.factor_names)), self.columns
-        means, sds = np.empty(shape, np.float32), np.empty(shape, np.float32)
-        for name, run, mean, sd in self.posteriors(sample, is_joint=is_joint):
-            means[run, columns[name]], sds[run, columns[name]] = mean, sd
+        """Those of any number of cells."""
+        means, sds = (np.empty((sample.n_cells, len(self.factor_names)), np.float32) for _ in range(2))
+        for run, found in sample.map(partial(self.for_cells().posteriors, is_joint=is_joint)):
+            means[run], sds[run] = found
         return means, sds
+
+    def for_cells(self) -> Model:
+        """Without what belongs to features, which a worker on the cells' evidence need not be sent."""
+        bare = {name: own.without_features() for name, own in self.modalities.items()}
+        return replace(self, modalities=bare, kept=None, state_shifts=())
 
     def joint(self, sample: Sample) -> tuple[ndarray, ndarray]:
         return self.embed(sample, is_joint=True)

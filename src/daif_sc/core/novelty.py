@@ -7,7 +7,9 @@ that the reference sets, so a known type does not look stranger for being common
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -98,37 +100,47 @@ class _Offsets:
     def take(self, rows: ndarray | slice) -> _Offsets:
         return _Offsets(self.points[rows], self.offsets[rows], self.usual[rows], self.unit[rows], self.reach[rows])
 
-    def shared(self, pool: ndarray) -> tuple[ndarray, ndarray]:
-        """The squared length, beyond noise, of each cell's offset averaged with its neighbours' among the `pool`.
-
-        Also returns the number of cells in each average.
+    def shared(self, pool: _Offsets, *, is_first: bool = False) -> ndarray:
+        """As (2, cells): the squared length, beyond noise, of each cell's offset averaged with its neighbours' among
+        the `pool`; and the number of cells in that average. The pool `is_first` if these cells begin with it.
         """
-        others, place = self.take(pool), np.full(len(self.points), -1)
-        place[pool], far_side = np.arange(len(pool)), _far_side(others.points)
-        table = np.column_stack([others.offsets, others.usual, np.ones(len(pool), np.float32)])
+        far_side = _far_side(pool.points)
+        table = np.column_stack([pool.offsets, pool.usual, np.ones(len(pool.usual), np.float32)])
 
         def average(rows: slice) -> ndarray:
             own = self.take(rows)
             is_near = _squared_distances(own.points, far_side) < RADIUS**2 * own.reach[:, None]
-            is_near[np.flatnonzero(place[rows] >= 0), place[rows][place[rows] >= 0]] = False
+            if is_first:
+                np.fill_diagonal(is_near[:, rows], False)
             sums = is_near.astype(np.float32) @ table
             total, count = sums[:, :-2] + own.offsets, sums[:, -1] + 1
             return np.array([(np.vecdot(total, total) - sums[:, -2] - own.usual) / count**2 / own.unit, count])
 
-        scores, counts = np.hstack(list(parallel_map(average, row_blocks(len(self.points), BLOCK_ROWS))))
-        return scores, counts
+        return np.hstack(list(parallel_map(average, row_blocks(len(self.points), BLOCK_ROWS))))
 
 
-def _offsets(points: ndarray, known: ndarray, *, are_known: bool = False) -> _Offsets:
-    nearest, reach = _nearest(known, known, are_known=True)
-    # Near the edge of a cloud the neighbours all lie inward, for the reference's own cells too.
-    expected = 2 * known - _mean_of(known, nearest)
-    own = known - _mean_of(expected, nearest)
-    squares = np.vecdot(own, own)
-    squares += 0.1 * np.median(squares) + 1e-12
-    nearest = _nearest(points, known, are_known=are_known)[0]
-    offsets, usual = points - _mean_of(expected, nearest), _mean_of(squares, nearest)
-    return _Offsets(points, offsets, usual, np.sqrt(usual * np.median(squares)), _mean_of(reach, nearest))
+@dataclass(frozen=True)
+class _Known:
+    """The reference's `points`, what is `expected` of a cell beside each, and their offsets' `squares` and `reach`."""
+
+    points: ndarray
+    expected: ndarray
+    squares: ndarray
+    reach: ndarray
+
+    @classmethod
+    def of(cls, points: ndarray) -> _Known:
+        nearest, reach = _nearest(points, points, are_known=True)
+        # Near the edge of a cloud the neighbours all lie inward, for the reference's own cells too.
+        expected = 2 * points - _mean_of(points, nearest)
+        own = points - _mean_of(expected, nearest)
+        squares = np.vecdot(own, own)
+        return cls(points, expected, squares + 0.1 * np.median(squares) + 1e-12, reach)
+
+    def offsets(self, points: ndarray, *, are_known: bool = False) -> _Offsets:
+        nearest = _nearest(points, self.points, are_known=are_known)[0]
+        offsets, usual = points - _mean_of(self.expected, nearest), _mean_of(self.squares, nearest)
+        return _Offsets(points, offsets, usual, np.sqrt(usual * np.median(self.squares)), _mean_of(self.reach, nearest))
 
 
 def _bounds(known: ndarray, counts: ndarray) -> ndarray:
@@ -136,8 +148,9 @@ def _bounds(known: ndarray, counts: ndarray) -> ndarray:
     known, trials = known[:CALIBRATION_CELLS], []
     for fold in range(FOLDS if len(known) < CALIBRATION_CELLS else 1):
         is_held_out = np.arange(len(known)) % FOLDS == fold
-        held_out = _offsets(known[is_held_out], known[~is_held_out])
-        trials += [held_out.shared(np.arange(is_held_out.sum() // thinning)) for thinning in (1, 4, 2**30)]
+        held_out = _Known.of(known[~is_held_out]).offsets(known[is_held_out])
+        pools = (held_out.take(np.s_[: is_held_out.sum() // thinning]) for thinning in (1, 4, 2**30))
+        trials += [held_out.shared(pool, is_first=True) for pool in pools]
     scores, sizes = np.hstack(trials)
     bins = np.unique(np.log2(sizes).astype(int), return_inverse=True)[1]
     bins = np.minimum(bins, max(0, int(np.sum(np.cumsum(np.bincount(bins)[::-1]) >= 2 / FALSE_ALARMS)) - 1))
@@ -149,13 +162,25 @@ def _bounds(known: ndarray, counts: ndarray) -> ndarray:
     return np.interp(np.log(counts), places, np.maximum(np.minimum.accumulate(bounds), 0) + MARGIN)
 
 
-def _scores(points: ndarray, known: ndarray, keys: ndarray, are_known: bool) -> Novelty:
+def _offsets(model: Model, scale: ndarray, known: _Known, are_known: bool, sample: Sample) -> _Offsets:
+    return known.offsets(model.posteriors(sample, is_joint=True)[0] * scale, are_known=are_known)
+
+
+def _beside_pool(offsets: Callable[[Sample], _Offsets], pool: _Offsets, sample: Sample) -> ndarray:
+    return offsets(sample).shared(pool)
+
+
+def _scores(model: Model, kept: Sample, sample: Sample, cells: ndarray, are_known: bool) -> Novelty:
+    """Of some of the sample's `cells`, which come in random order."""
+    points = model.posteriors(kept, is_joint=True)[0]
     # A new type most likely differs along the directions in which the known ones do.
-    points, known = (own * np.sqrt(known.std(0)) for own in (points, known))
-    found, pool = _offsets(points, known, are_known=are_known), np.argsort(keys, kind="stable")[:MAX_POOL]
-    scores, counts = found.shared(pool)
-    is_varied = (points - found.offsets)[pool].var(0).sum() > VARIED * known.var(0).sum()
-    return Novelty(scores / _bounds(known, counts), scores, bool(is_varied))
+    scale = np.sqrt(points.std(0))
+    offsets = partial(_offsets, model, scale, known := _Known.of(points * scale), are_known)
+    pool, others = offsets(sample.take(cells[:MAX_POOL])), cells[MAX_POOL:]
+    found = [own for _, own in sample.map(partial(_beside_pool, offsets, pool), cells=others)]
+    scores, counts = np.hstack([pool.shared(pool, is_first=True), *found])
+    is_varied = (pool.points - pool.offsets).var(0).sum() > VARIED * known.points.var(0).sum()
+    return Novelty(scores / _bounds(known.points, counts), scores, bool(is_varied))
 
 
 def _as_precise_as(evidence: Evidence, wanted: ndarray) -> Evidence:
@@ -194,13 +219,13 @@ def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_kn
 
     Cells are compared with those that the reference `kept`, seen through the same modalities and as precisely.
     """
-    model = _without_radius(model)
+    model = _without_radius(model).for_cells()
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
     misfit, is_varied = np.zeros_like(scores), False
     has, kept_has = _measured(sample, names), _measured(kept, names)
     patterns = has @ 2.0 ** np.arange(len(names))
     for rows in (np.flatnonzero(patterns == code) for code in np.unique(patterns[patterns > 0])):
-        pattern, own = has[rows[0]], sample.take(rows)
+        pattern, rows = has[rows[0]], rows[np.argsort(keys[rows], kind="stable")]
         alike = kept_has[:, pattern].all(1)
         known = kept.take(
             np.flatnonzero(
@@ -209,14 +234,9 @@ def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_kn
         )
         present = [name for name, is_in in zip(names, pattern, strict=True) if is_in and name in known.evidence]
         if known.n_cells >= 2 * FOLDS:
-            evidence = {
-                name: _as_precise_as(known.evidence[name], own.evidence[name].typical_precision()) for name in present
-            }
-            found = _scores(
-                model.joint(own)[0],
-                model.joint(Sample(evidence, {name: known.cells[name] for name in present}, known.n_cells))[0],
-                keys[rows],
-                are_known,
-            )
+            own = sample.take(rows[:MAX_POOL]).evidence
+            evidence = {name: _as_precise_as(known.evidence[name], own[name].typical_precision()) for name in present}
+            known = Sample(evidence, {name: known.cells[name] for name in present}, known.n_cells)
+            found = _scores(model, known, sample, rows, are_known)
             scores[rows], misfit[rows], is_varied = found.score, found.misfit, is_varied or found.is_varied
     return Novelty(scores, misfit, is_varied)

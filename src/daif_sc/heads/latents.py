@@ -26,19 +26,14 @@ def factor_columns(model: Model) -> dict[str, slice]:
 
 @dataclass(frozen=True)
 class Latents:
-    """A prior and the cells' evidence for each fusion cluster. Factors and modalities stand in cluster order.
-
-    `known` is the posterior mean, if it has been worked out elsewhere.
-    """
+    """A prior and the cells' evidence for each fusion cluster. Factors and modalities stand in cluster order."""
 
     priors: tuple[Mixture, ...]
     evidence: tuple[Evidence, ...]
-    known: ndarray | None = None
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, factors: dict[str, ndarray] | None = None) -> Latents:
-        known = np.hstack([factors[name] for name in factor_columns(model)]) if factors else None
-        return cls(model.priors, tuple(evidence for _, evidence in model.by_cluster(sample)), known)
+    def of(cls, model: Model, sample: Sample) -> Latents:
+        return cls(model.priors, tuple(evidence for _, evidence in model.by_cluster(sample)))
 
     def __len__(self) -> int:
         return len(self.evidence[0])
@@ -54,9 +49,10 @@ class Latents:
 
     @cached_property
     def mean(self) -> ndarray:
-        if self.known is not None:
-            return self.known
-        return np.hstack([posterior(*pair).mean for pair in zip(self.priors, self.evidence, strict=True)], dtype=float)
+        return np.hstack(
+            [posterior(*pair, with_sums=False).mean for pair in zip(self.priors, self.evidence, strict=True)],
+            dtype=float,
+        )
 
     def moments(self, directions: Directions) -> tuple[ndarray, ndarray]:
         """The posterior mean, and each cell's variance along a direction that may depend on its mean.
@@ -64,25 +60,30 @@ class Latents:
         The widest cluster comes last, when the rest of the mean is known, so that it is solved only once.
         """
         *narrow, widest = sorted(zip(self.priors, self.evidence, self.clusters, strict=True), key=lambda c: c[1].dim)
-        mean = np.zeros((len(self), self.clusters[-1].stop)) if self.known is None else self.known
-        for prior, evidence, columns in narrow if self.known is None else ():
-            mean[:, columns] = posterior(prior, evidence).mean
+        mean = np.zeros((len(self), self.clusters[-1].stop))
+        for prior, evidence, columns in narrow:
+            mean[:, columns] = posterior(prior, evidence, with_sums=False).mean
 
         def solve(columns: slice, conditional: Conditional, rows: ndarray, b: ndarray) -> ndarray:
             shares = conditional.responsibilities(b)[0]
-            if columns == widest[2] and self.known is None:
+            if columns == widest[2]:
                 mean[rows, columns] = conditional.moments(b, shares)[0]
             return _variance_along(directions(rows, mean[rows])[:, columns], conditional, shares, b)
 
+        def alone(columns: slice, rows: ndarray, means: ndarray, covariances: ndarray) -> ndarray:
+            if columns == widest[2]:
+                mean[rows, columns] = means
+            along = directions(rows, mean[rows])[:, columns]
+            return np.maximum(np.vecdot(along, (covariances @ along[:, :, None])[:, :, 0]), 0)
+
         variance = np.zeros(len(self))
         for prior, evidence, columns in widest, *narrow:
-            for rows, own in map_rows(partial(solve, columns), prior, evidence, prune=True):
+            for rows, own in map_rows(partial(solve, columns), prior, evidence, partial(alone, columns)):
                 variance[rows] += own
         return mean, variance
 
     def take(self, rows: ndarray) -> Latents:
-        known = None if self.known is None else self.known[rows]
-        return Latents(self.priors, tuple(evidence.take(rows) for evidence in self.evidence), known)
+        return Latents(self.priors, tuple(evidence.take(rows) for evidence in self.evidence))
 
     def only(self, modalities: ndarray) -> Latents:
         """The same cells as if nothing but these modalities had been measured."""

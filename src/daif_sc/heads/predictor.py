@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,20 @@ class Prediction:
     probabilities: ndarray | None = None
     half_width: ndarray | None = None
     count: float | None = None
+
+    @classmethod
+    def gathered(cls, parts: Iterable[tuple[ndarray | slice, Prediction]], size: int) -> Prediction:
+        """From the predictions for some runs of so many cells."""
+        arrays: dict[str, ndarray] = {}
+        counts = []
+        for run, part in parts:
+            counts += [] if part.count is None else [part.count]
+            for name, own in vars(part).items():
+                if isinstance(own, ndarray):
+                    if name not in arrays:
+                        arrays[name] = np.empty((size, *own.shape[1:]), own.dtype)
+                    arrays[name][run] = own
+        return cls(**arrays, count=min(counts, default=None))
 
 
 def predict(

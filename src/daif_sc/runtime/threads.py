@@ -30,6 +30,7 @@ class _Run(NamedTuple):
     threads: int
     bar: tqdm
     memo: dict[Any, Any]
+    storages: set[str]
 
 
 _current: ContextVar[_Run | None] = ContextVar("daif_run", default=None)
@@ -111,7 +112,7 @@ def running(*, progress: bool = False) -> Iterator[None]:
             mininterval=1,
         ) as bar,
     ):
-        token = _current.set(_Run(pool, threads, bar, {}))
+        token = _current.set(_Run(pool, threads, bar, {}, set()))
         try:
             yield
         finally:
@@ -149,7 +150,12 @@ def announce(stage: str) -> None:
         run.bar.update(0)
 
 
-def count_pass() -> None:
+def count_pass(storage: str) -> None:
     """Advance the progress bar by one pass over a modality."""
     if (run := _current.get()) is not None:
         run.bar.update()
+        run.storages.add(storage)
+
+
+def has_read_dask() -> bool:
+    return (run := _current.get()) is not None and "dask" in run.storages

@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 from mudata import MuData
@@ -96,11 +95,11 @@ def predict(
             if query is holder
             else map_query(query, fitted, options)
         )
-        own, factors = trained.reference, dict[str, Any]()
-        placed = None if record is None else place(fitted, found.sample, factors if own is None else None)
+        own = trained.reference
+        placed = None if record is None else place(fitted, found.sample)
         novelty = find_novelty(query, found, options, holder, fitted, key)
         data = found if own is None else read_query(query, own, **options)
-        cells = Cells.of(trained, query, own or fitted, data, factors)
+        cells = Cells.of(trained, query, own or fitted, data)
         prediction = cells.predict(coverage, 1.0 if placed is None or fitted.model.is_from_format_1 else novelty.doubt)
         obs, obsm = columns(trained.predictor, prediction, query.obs_names, asked)
         about = {"task": trained.predictor.task, "target": trained.target, "interval": coverage}

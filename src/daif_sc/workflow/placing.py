@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from mudata import MuData
-from numpy import ndarray
 
 from ..core.mixture.evidence import Sample
 from ..core.mixture.subsample import kept_cells
@@ -29,17 +28,15 @@ SUSPECT = 0.05
 BAD_FIT = 1.5, 3
 
 
-def place(reference: Reference, sample: Sample, factors: dict[str, ndarray] | None = None) -> Placed:
-    """Each run of cells goes straight to the final arrays. `factors` is given the means of all cells, by modality."""
+def place(reference: Reference, sample: Sample) -> Placed:
+    """Each run of cells goes straight to the final arrays."""
     announce("embedding")
-    model = reference.model
+    model, columns = reference.model, reference.model.columns
     means, sds = ({name: np.empty(own.b.shape, np.float32) for name, own in sample.evidence.items()} for _ in range(2))
-    for name, run, mean, sd in model.posteriors(sample):
-        if name in means:
-            rows = np.flatnonzero(((cells := sample.cells[name]) >= run.start) & (cells < run.stop))
-            means[name][rows], sds[name][rows] = mean[cells[rows] - run.start], sd[cells[rows] - run.start]
-        if factors is not None:
-            factors.setdefault(name, np.empty((sample.n_cells, mean.shape[1]), np.float32))[run] = mean
+    for run, (mean, sd) in sample.map(model.for_cells().posteriors):
+        for name in means:
+            sample.put(name, means[name], run, mean[:, columns[name]])
+            sample.put(name, sds[name], run, sd[:, columns[name]])
     return Placed(means, sds, *model.joint(sample))
 
 

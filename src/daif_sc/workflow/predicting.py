@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from anndata.utils import make_index_unique
 from mudata import MuData
 from numpy import ndarray
 
+from ..core.fitted import Model
+from ..core.mixture.evidence import Sample
 from ..heads import predictor as heads
 from ..heads.hazard import Hazard
 from ..heads.head import Offset
-from ..heads.latents import Latents, factor_columns
+from ..heads.latents import Latents
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import label_codes
 from ..runtime.log import warn
@@ -27,35 +30,24 @@ from .study import code_covariates
 
 @dataclass(frozen=True)
 class Cells:
-    """All that a predictor reads of a query: the posterior, the `coded` covariates and the residual terms."""
+    """All that a predictor reads of a query: the evidence, the `coded` covariates and the residual terms."""
 
     trained: Trained
-    latents: Latents
+    model: Model
+    sample: Sample
     coded: ndarray
     offset: Offset
 
     @classmethod
-    def of(
-        cls,
-        trained: Trained,
-        mdata: MuData,
-        reference: Reference,
-        found: Query | OwnData,
-        factors: dict[str, ndarray] | None = None,
-    ) -> Cells:
-        """`reference` is the one that the predictor was trained on, and that `found` was read with.
-
-        `factors` are the posterior means by modality, if they are known.
-        """
-        coded, latents = (
-            code_covariates(mdata, trained.covariates or ()),
-            Latents.of(reference.model, found.sample, factors),
-        )
-        offset = trained.predictor.no_offset(mdata.n_obs)
-        for name, coefficients in (trained.predictor.residuals or {}).items():
+    def of(cls, trained: Trained, mdata: MuData, reference: Reference, found: Query | OwnData) -> Cells:
+        """`reference` is the one that the predictor was trained on, and that `found` was read with."""
+        model, coded = reference.model, code_covariates(mdata, trained.covariates or ())
+        offset, residuals = trained.predictor.no_offset(mdata.n_obs), trained.predictor.residuals or {}
+        factors = model.embed(found.sample)[0] if residuals else np.zeros(0)
+        for name, coefficients in residuals.items():
             if not len(cells := np.flatnonzero(measured_cells(found.sample, name))):
                 continue
-            own = latents.mean[cells, factor_columns(reference.model)[name]]
+            own = factors[cells, model.columns[name]]
             if (features := features_of(found, reference, name, cells, own)) is None:
                 warn(
                     f"The values of modality {name!r} are no longer those that were integrated, so these predictions "
@@ -65,11 +57,13 @@ class Cells:
             term = features.term(coefficients)
             offset.mean[cells] += term.mean
             offset.variance[cells] += term.variance
-        return cls(trained, latents, coded, offset)
+        return cls(trained, model, found.sample, coded, offset)
 
     def predict(self, coverage: float | None, temperature: ndarray | float = 1.0) -> heads.Prediction:
         """`temperature` divides each cell's logits, which lowers its confidence and keeps its label."""
-        prediction = heads.predict(self.trained.predictor, self.latents, self.coded, self.offset, coverage, temperature)
+        size, work = self.sample.n_cells, partial(_predict, self.trained.predictor, self.model.for_cells(), coverage)
+        by_cell = self.coded, self.offset.mean, self.offset.variance, np.broadcast_to(temperature, size)
+        prediction = heads.Prediction.gathered(self.sample.map(work, *by_cell), size)
         if prediction.half_width is not None:
             check_support(coverage, prediction.count or self.trained.n_labelled)
         return prediction
@@ -81,8 +75,16 @@ class Cells:
             raise InputError(f"{spell('groups')}: no cell has a value in {column.name!r}.", "groups")
         if (own := self.trained.by_group) is None:
             return Groups(labels, codes, heads.average_cells(cells, rows, codes[rows]), self.trained.predictor)
-        prediction = heads.predict_groups(own, self.latents.take(rows), self.coded[rows], codes[rows], coverage)
+        latents = Latents.of(self.model, self.sample.take(rows))
+        prediction = heads.predict_groups(own, latents, self.coded[rows], codes[rows], coverage)
         return Groups(labels, codes, prediction, own.predictor)
+
+
+def _predict(
+    predictor: heads.Predictor, model: Model, coverage: float | None, sample: Sample, *by_cell: ndarray
+) -> heads.Prediction:
+    coded, mean, variance, temperature = by_cell
+    return heads.predict(predictor, Latents.of(model, sample), coded, Offset(mean, variance), coverage, temperature)
 
 
 @dataclass(frozen=True)

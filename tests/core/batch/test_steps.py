@@ -85,7 +85,7 @@ def test_em_finds_a_shift_and_gives_it_to_a_state_without_a_partner(size, has_an
     first, second = (centres[own] + rng.normal(size=(900, DIM)) for own in types)
     first += shift
     free, anchors = ([first], second) if has_anchors else ([first, second], second[:0])
-    found = fit_shifts(free, [0 * own for own in free], anchors, rng.random(1800))
+    found = fit_shifts(free, free, anchors, rng.random(1800))
     between = found[0].at(first) - (0 if has_anchors else found[1].at(second).mean(0))
     for own in range(6):
         assert np.sqrt(np.mean((between[types[0] == own] - shift) ** 2)) < 0.07 + size / 4

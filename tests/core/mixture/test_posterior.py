@@ -4,7 +4,7 @@ from scipy.stats import multivariate_normal
 
 from daif_sc.core.mixture import em
 from daif_sc.core.mixture.evidence import Evidence, join
-from daif_sc.core.mixture.posterior import Mixture, _plausible, draw, posterior
+from daif_sc.core.mixture.posterior import Mixture, draw, posterior
 
 
 def mixture(rng, size, dim, tied):
@@ -15,10 +15,11 @@ def mixture(rng, size, dim, tied):
 @pytest.mark.parametrize("tied", [True, False])
 @pytest.mark.parametrize("size", [3, 7])
 @pytest.mark.parametrize("precision", [[[2.0, 0.5], [0.5, 1.0]], [[3.0, 0], [0, 0]], [[0.0, 0], [0, 0]]])
-def test_moments_and_likelihood_match_numerical_integration(tied, size, precision):
+@pytest.mark.parametrize("n_rows", [4, 6])
+def test_moments_and_likelihood_match_numerical_integration(tied, size, precision, n_rows):
     rng = np.random.default_rng(0)
     prior, precision = mixture(rng, size, 2, tied), np.array(precision)
-    b = rng.normal(size=(4, 2)) @ precision
+    b = rng.normal(size=(n_rows, 2)) @ precision
     axis = np.linspace(-9, 9, 361)
     grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     parts = zip(prior.weights, prior.means, prior.untied().covariances, strict=True)
@@ -78,9 +79,10 @@ def test_an_absent_modality_is_inferred_by_regression():
 
 
 @pytest.mark.parametrize("rank", [0, 2, 4])
-def test_a_lone_row_skips_only_the_components_that_do_not_matter(rank):
+@pytest.mark.parametrize("n_covariances", [1, 12])
+def test_a_lone_row_gets_the_posterior_that_it_has_in_a_group(rank, n_covariances):
     rng = np.random.default_rng(0)
-    roots, seen = rng.normal(size=(12, 4, 3)) / 4, rng.normal(size=(rank, 4)) * 3
+    roots, seen = rng.normal(size=(n_covariances, 4, 3)) / 4, rng.normal(size=(rank, 4)) * 3
     prior, precision = (
         Mixture(rng.dirichlet(np.ones(12)), rng.normal(size=(12, 4)) * 2, roots @ roots.mT),
         seen.T @ seen,
@@ -91,4 +93,3 @@ def test_a_lone_row_skips_only_the_components_that_do_not_matter(rank):
     for row in range(20):
         alone = posterior(prior, evidence.take([row]), with_sd=True)
         np.testing.assert_allclose([alone.mean[0], alone.sd[0]], [together.mean[row], together.sd[row]], atol=1e-5)
-    assert (len(_plausible(prior, precision, b[0])) < 12) == (rank > 0)

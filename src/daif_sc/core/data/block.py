@@ -60,7 +60,11 @@ def as_block(x: Any, start: int = 0, stop: int | None = None) -> Block:
     size = (stop - start) * x.shape[1]
     if not sp.issparse(x):
         dense = np.ma.filled(x[start:stop].astype(float), np.nan) if np.ma.isMA(x) else np.asarray(x[start:stop], float)
-        return DenseBlock(dense) if np.count_nonzero(dense) > DENSE_ABOVE * size else as_block(sp.csr_array(dense))
+        if np.count_nonzero(shown := dense != 0) > DENSE_ABOVE * size:
+            return DenseBlock(dense)
+        places, width = np.flatnonzero(shown), x.shape[1]
+        indptr, data = np.searchsorted(places, np.arange(len(dense) + 1) * width), dense.ravel()[places]
+        return SparseBlock(indptr, (places % width).astype(np.uint32), data.astype(np.float32), width, np.s_[:])
     x = x.tocsr()
     first, last = x.indptr[start], x.indptr[stop]
     if last - first > DENSE_ABOVE * size:

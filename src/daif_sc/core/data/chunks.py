@@ -76,7 +76,7 @@ class Chunks:
         except NoRoom as error:
             logger.warning(f"No temporary file ({error}), so every pass reads the input again. See TMPDIR.")
             return replace(self, has_room=False)
-        count_pass()
+        count_pass(self.storage)
         return Chunks(tuple(parts), tuple(bounds), self.storage)
 
     def run(self, function: Callable[..., tuple[Any, Any]], *by_row: ByRow) -> tuple[Any, Any]:
@@ -90,7 +90,7 @@ class Chunks:
                 stacked[start:stop] = rows
             if summand is not None:
                 total = np.array(summand, float) if total is None else np.add(total, summand, out=total)
-        count_pass()
+        count_pass(self.storage)
         return stacked, total
 
     def each(self, function: Callable[..., Any], *by_row: ByRow) -> Iterator[Any]:
@@ -103,7 +103,7 @@ class Chunks:
                 yield from dask.compute(*_delayed(tasks[first : first + RESULTS_AT_ONCE]))
         else:
             yield from parallel_map(_run_task, tasks)
-        count_pass()
+        count_pass(self.storage)
 
     def _tasks(self) -> list[tuple[Any, list[Step]]]:
         return [

@@ -145,6 +145,10 @@ class FittedModality:
     def rank(self) -> int:
         return self.loadings.shape[1]
 
+    def without_features(self) -> FittedModality:
+        empty = {name: getattr(self, name)[:0] for name in ("mean", "scale", "loadings")}
+        return replace(self, **empty, effects=BatchEffects.none(0, 0), cell_noise=None)
+
     def reconstruct(self, factors: ndarray, features: ndarray | slice = np.s_[:]) -> ndarray:
         """The values on the normalised scale that these factors give."""
         weights = (self.loadings[features] / self.scale[features, None]).T

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import TypeVar
 
 import numpy as np
 from numpy import ndarray
 
 from ...runtime.threads import row_blocks
+from ...runtime.workers import spread
+
+T = TypeVar("T")
 
 BLOCK_ROWS = 2048
-CELLS_AT_ONCE = 32 * BLOCK_ROWS
+CELLS_AT_ONCE = 16 * BLOCK_ROWS
 
 
 @dataclass(frozen=True)
@@ -149,16 +153,6 @@ def join(parts: Sequence[Evidence], cells: Sequence[ndarray], n_cells: int) -> E
     return Evidence(b, tuple(part.precisions[0] for part in parts), codes)
 
 
-def joined_blocks(
-    parts: Sequence[Evidence], cells: Sequence[ndarray], n_cells: int
-) -> Iterator[tuple[slice, list[ndarray], Evidence]]:
-    """`join` for a bounded run of the cells at a time. Also yields the run, and each part's rows in it."""
-    for run in row_blocks(n_cells, CELLS_AT_ONCE):
-        rows = [np.flatnonzero((own >= run.start) & (own < run.stop)) for own in cells]
-        places = [own[taken] - run.start for own, taken in zip(cells, rows, strict=True)]
-        yield run, rows, join(list(map(Evidence.take, parts, rows)), places, run.stop - run.start)
-
-
 @dataclass(frozen=True)
 class Sample:
     """The evidence of each modality that some of `n_cells` cells have, and the cells that its rows belong to.
@@ -171,22 +165,43 @@ class Sample:
     n_cells: int
     checksums: dict[str, ndarray] | None = None
 
-    def take(self, cells: ndarray) -> Sample:
-        """These cells, numbered in this order."""
-        place = np.full(self.n_cells, -1)
-        place[cells] = np.arange(len(cells))
-        rows = {name: np.flatnonzero(place[own] >= 0) for name, own in self.cells.items()}
-        evidence = {name: self.evidence[name].take(own) for name, own in rows.items()}
-        return Sample(evidence, {name: place[self.cells[name][own]] for name, own in rows.items()}, len(cells))
+    @cached_property
+    def rows(self) -> dict[str, ndarray]:
+        """Each cell's row in each modality, or -1."""
+        rows = {name: np.full(self.n_cells, -1, np.int32) for name in self.cells}
+        for name, own in self.cells.items():
+            rows[name][own] = np.arange(len(own))
+        return rows
 
-    def parts(self, ranks: dict[str, int]) -> tuple[list[Evidence], list[ndarray], int]:
-        """These modalities as `join` takes them."""
-        parts = [self.evidence[name] if name in self.evidence else absent(rank) for name, rank in ranks.items()]
-        return parts, [self.cells.get(name, np.zeros(0, int)) for name in ranks], self.n_cells
+    def take(self, cells: ndarray | slice) -> Sample:
+        """These cells, numbered in this order."""
+        evidence, places = {}, {}
+        for name, rows in self.rows.items():
+            places[name] = np.argsort(rows := rows[cells], kind="stable")[np.sum(rows < 0) :]
+            evidence[name] = self.evidence[name].take(rows[places[name]])
+        return Sample(evidence, places, len(range(self.n_cells)[cells] if isinstance(cells, slice) else cells))
 
     def joined(self, ranks: dict[str, int]) -> Evidence:
         """These modalities side by side, for all cells."""
-        return join(*self.parts(ranks))
+        parts = [self.evidence[name] if name in self.evidence else absent(rank) for name, rank in ranks.items()]
+        return join(parts, [self.cells.get(name, np.zeros(0, int)) for name in ranks], self.n_cells)
+
+    def map(
+        self, function: Callable[..., T], *by_cell: ndarray, cells: ndarray | None = None
+    ) -> Iterator[tuple[ndarray | slice, T]]:
+        """Yield `run, function(sample, *by_cell)` for a bounded run of all cells, or of these, at a time.
+
+        The function may be sent to dask's workers.
+        """
+        blocks = row_blocks(self.n_cells if cells is None else len(cells), CELLS_AT_ONCE)
+        runs = [own if cells is None else cells[own] for own in blocks]
+        items = ((self.take(run), *(own[run] for own in by_cell)) for run in runs)
+        return zip(runs, spread(function, items, len(runs)), strict=True)
+
+    def put(self, name: str, out: ndarray, run: ndarray | slice, values: ndarray) -> None:
+        """From the `values` of a run of cells to the rows that those have in one modality."""
+        rows = self.rows[name][run]
+        out[rows[rows >= 0]] = values[rows >= 0]
 
 
 def quantise(row_precision: ndarray) -> ndarray:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 from typing import TypeVar
 
 import numpy as np
@@ -12,11 +14,13 @@ from numpy import ndarray
 from ...runtime.threads import memo, parallel_map
 from ..data.kernels import pair_products
 from .evidence import BLOCK_ROWS, Evidence, split
+from .lone import lone_moments
 from .shares import NEGLIGIBLE, mixed, normalise, totals
 
 T = TypeVar("T")
 
-FEW_COMPONENTS = 4
+# So few components, or rows of one precision, are best taken one by one.
+FEW = 4
 # What one call keeps: conditionals of the last two priors, up to this many numbers for each.
 KEPT_PRIORS, KEPT_ENTRIES = 2, 8_000_000
 CACHE_ENTRIES = 250_000
@@ -127,7 +131,7 @@ class Conditional:
 
 def _half_quadratic_forms(matrices: ndarray, b: ndarray) -> ndarray:
     """`b' S b / 2` for each symmetric matrix and each row, as (rows, matrices)."""
-    if len(matrices) <= FEW_COMPONENTS:
+    if len(matrices) <= FEW:
         return np.array([np.vecdot(b @ matrix, b) / 2 for matrix in matrices]).T
     # One product with the rows' packed outer products does half the arithmetic, in a shape that BLAS likes.
     first, second = np.tril_indices(b.shape[1])
@@ -141,77 +145,52 @@ def _half_quadratic_forms(matrices: ndarray, b: ndarray) -> ndarray:
     return out
 
 
-def _plausible(prior: Mixture, precision: ndarray, b: ndarray) -> ndarray:
-    """The components that are not negligible for one row, found at a fraction of the cost of its `Conditional`."""
-    values, vectors = np.linalg.eigh(precision)
-    is_seen = values > 1e-6 * max(values[-1], 1e-6)
-    root = vectors[:, is_seen] * np.sqrt(values[is_seen])
-    residuals, size = b @ root / values[is_seen] - prior.means @ root, int(is_seen.sum())
-    # With the residual as a border, the last row of the Cholesky factor is that residual whitened.
-    bordered = np.zeros((len(residuals), size + 1, size + 1))
-    lifted = prior.covariances.reshape(-1, len(b)) @ root
-    bordered[:, :size, :size] = root.T @ lifted.reshape(len(residuals), *root.shape)
-    bordered += np.eye(size + 1)
-    bordered[:, size, :size], bordered[:, size, size] = residuals, 1 + 2 * np.vecdot(residuals, residuals)
-    factors = np.linalg.cholesky(bordered)
-    logits = np.log(np.maximum(prior.weights, 1e-300)) - np.sum(factors[:, size, :size] ** 2, axis=1) / 2
-    logits -= np.log(np.diagonal(factors, axis1=1, axis2=2)[:, :size]).sum(1)
-    return np.flatnonzero(~(logits < logits.max() + np.log(NEGLIGIBLE)))
-
-
 def _digest(*arrays: ndarray) -> int:
     return hash(tuple(own.tobytes() for own in arrays))
 
 
-@dataclass(frozen=True)
-class _Solver:
-    """A prior, with what the running call has worked out about it for earlier blocks, folds and steps."""
-
-    prior: Mixture
-    conditionals: dict[int, Conditional]
-    plausible: dict[int, ndarray]
-
-    @classmethod
-    def of(cls, prior: Mixture) -> _Solver:
-        kept, name = memo(), _digest(prior.weights, prior.means, prior.covariances)
-        solver = kept[name] = kept.pop(name, None) or cls(prior, {}, {})
-        for other in list(kept)[:-KEPT_PRIORS]:
-            del kept[other]
-        return solver
-
-    def for_group(self, precision: ndarray) -> Conditional:
-        if (found := self.conditionals.get(key := _digest(precision))) is None:
-            found = Conditional.of(self.prior, precision)
-            if len(self.conditionals) * (found.covariances.size + found.shifts.size + precision.size) < KEPT_ENTRIES:
-                self.conditionals[key] = found
-        return found
-
-    def for_row(self, precision: ndarray, b: ndarray) -> Conditional:
-        if (key := _digest(precision, b)) not in self.plausible:
-            self.plausible[key] = _plausible(self.prior, precision, b)
-        return Conditional.of(self.prior.take(self.plausible[key]), precision)
+def _conditionals(prior: Mixture) -> dict[int, Conditional]:
+    """Those that the running call has worked out for earlier blocks, folds and steps."""
+    kept, name = memo(), _digest(prior.weights, prior.means, prior.covariances)
+    found = kept[name] = kept.pop(name, {})
+    for other in list(kept)[:-KEPT_PRIORS]:
+        del kept[other]
+    return found
 
 
 def map_rows(
-    function: Callable[[Conditional, ndarray, ndarray], T], prior: Mixture, evidence: Evidence, *, prune: bool = False
+    function: Callable[[Conditional, ndarray, ndarray], T],
+    prior: Mixture,
+    evidence: Evidence,
+    lone: Callable[[ndarray, ndarray, ndarray], T] | None = None,
 ) -> Iterator[tuple[ndarray, T]]:
     """Yield `rows, function(conditional, rows, b)` over blocks of rows that share a precision.
 
-    With `prune`, a row with a precision of its own, as scattered NaN give, sees only the components that matter to it.
+    Rows that share theirs with few others give `lone(rows, means, covariances)` instead, of their posteriors.
     """
-    solver = _Solver.of(prior)
+    kept = _conditionals(prior)
 
-    def work(rows: ndarray) -> list[tuple[ndarray, T]]:
-        precision, is_lone = evidence.precision(evidence.codes[rows[0]]), prune and len(rows) == 1 and not prior.is_tied
-        conditional = solver.for_row(precision, evidence.b[rows[0]]) if is_lone else solver.for_group(precision)
+    def together(rows: ndarray) -> list[tuple[ndarray, T]]:
+        precision = evidence.precision(evidence.codes[rows[0]])
+        if (found := kept.get(key := _digest(precision))) is None:
+            found = Conditional.of(prior, precision)
+            if len(kept) * (found.covariances.size + found.shifts.size + precision.size) < KEPT_ENTRIES:
+                kept[key] = found
         return [
-            (own, function(conditional, own, evidence.b[own].astype(float, copy=False)))
-            for own in split(rows, BLOCK_ROWS)
+            (own, function(found, own, evidence.b[own].astype(float, copy=False))) for own in split(rows, BLOCK_ROWS)
         ]
 
-    size = BLOCK_ROWS * int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8))
-    tasks = [rows for group in evidence.groups for rows in split(group, size)]
-    for results in parallel_map(work, tasks) if prior.is_heavy_on(evidence) else map(work, tasks):
+    def apart(rows: ndarray) -> list[tuple[ndarray, T]]:
+        assert lone is not None
+        return [(rows, lone(rows, *lone_moments(prior.weights, prior.means, prior.covariances, evidence.take(rows))))]
+
+    size, fewest = BLOCK_ROWS * int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8)), FEW if lone else 0
+    tasks = [partial(together, rows) for own in evidence.groups if len(own) > fewest for rows in split(own, size)]
+    if few := [own for own in evidence.groups if len(own) <= fewest]:
+        tasks += [
+            partial(apart, rows) for rows in split(np.concatenate(few), 1 + CACHE_ENTRIES // evidence.dim**2 // FEW)
+        ]
+    for results in parallel_map(call, tasks) if len(few) > FEW or prior.is_heavy_on(evidence) else map(call, tasks):
         yield from results
 
 
@@ -228,22 +207,28 @@ class Posterior:
     covariance_sums: list[ndarray]
 
 
-def posterior(prior: Mixture, evidence: Evidence, *, with_sd: bool = False) -> Posterior:
+def posterior(prior: Mixture, evidence: Evidence, *, with_sd: bool = False, with_sums: bool = True) -> Posterior:
     """Denoise every row."""
     mean, sd = np.empty_like(evidence.b), np.empty_like(evidence.b if with_sd else evidence.b[:0])
-    sums = [np.zeros(block.shape) for block in evidence.precisions]
+    sums = [np.zeros(block.shape) for block in evidence.precisions if with_sums]
 
     def denoise(conditional: Conditional, rows: ndarray, b: ndarray) -> ndarray:
         mean[rows], variance, total = conditional.moments(b, conditional.responsibilities(b)[0])
         if with_sd:
             sd[rows] = np.sqrt(np.maximum(variance, 0))
-        return total
+        return total[None]
+
+    def alone(rows: ndarray, means: ndarray, covariances: ndarray) -> ndarray:
+        mean[rows] = means
+        if with_sd:
+            sd[rows] = np.sqrt(np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 0))
+        return covariances
 
     slices = evidence.slices
-    for rows, total in map_rows(denoise, prior, evidence, prune=True):
-        for own, columns, code in zip(sums, slices, evidence.codes[rows[0]], strict=True):
-            if code >= 0:
-                own[code] += total[columns, columns]
+    for rows, found in map_rows(denoise, prior, evidence, alone):
+        for own, columns, codes in zip(sums, slices, evidence.codes[rows[: len(found)]].T, strict=False):
+            for total, code in zip(found[codes >= 0, columns, columns], codes[codes >= 0], strict=True):
+                own[code] += total
     return Posterior(mean, sd, sums)
 
 

@@ -82,10 +82,16 @@ def exact_evidence(matrix: Matrix, loadings: ndarray) -> Evidence:
     b = packed[:, : 4 * rank].copy().view(np.float32) * row_precision[:, None].astype(np.float32)
     keys = np.hstack([packed[:, 4 * rank :], row_precision[:, None].copy().view(np.uint8)])
     _, first, codes = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    precisions = np.empty((len(first), rank, rank))
-    for precision, row in zip(precisions, first, strict=True):
-        present = loadings[np.unpackbits(keys[row], count=p).astype(bool)]
-        precision[:] = row_precision[row] * present.T @ present
+    precisions, loadings = np.empty((len(first), rank, rank)), loadings.astype(float)
+    whole = loadings.T @ loadings
+
+    def of_pattern(row: int) -> ndarray:
+        seen = np.unpackbits(keys[row], count=p).view(bool)
+        fewer = loadings[~seen if (is_most := 2 * np.count_nonzero(seen) > p) else seen]
+        return row_precision[row] * (whole - fewer.T @ fewer if is_most else fewer.T @ fewer)
+
+    for code, row in enumerate(first):
+        precisions[code] = of_pattern(row)
     return Evidence(b, (precisions,), np.where(np.trace(precisions, axis1=1, axis2=2)[codes] > 0, codes, -1)[:, None])
 
 

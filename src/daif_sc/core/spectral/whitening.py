@@ -66,7 +66,8 @@ def _converge(
         singular, own = np.sqrt(values / n), np.s_[: len(values)]
         rank = min(int(np.sum(singular > clear)), max_rank)
         noise = scaling.noise(scale, values[:rank], right[:, :rank], image[:, :rank])
-        # A value below the threshold need not settle, as long as it is not on its way past it.
+        # More digits would be lost in a value's own sampling error. One below the threshold need not settle at all,
+        # as long as it is not on its way past it.
         allowed = np.maximum(MARGIN / 2 * clear, (clear - singular) / 4)
         change = np.abs(singular - previous[own])
         # Where the changes fall fast, what is still to come is less than the last.

@@ -1,0 +1,46 @@
+"""Work on the cells' evidence goes to a dask cluster if the data lives there."""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import starmap
+from typing import Any, TypeVar
+
+from .threads import has_read_dask
+
+R = TypeVar("R")
+
+
+def _client() -> Any:
+    if has_read_dask() and "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].default_client()
+    return None
+
+
+def _call(function: list[Callable[..., R]], arguments: tuple[Any, ...]) -> R:
+    return function[0](*arguments)
+
+
+def spread(function: Callable[..., R], items: Iterable[tuple[Any, ...]], count: int) -> Iterator[R]:
+    """`function(*item)` for each of `count` items, in order and with few held at once."""
+    if count < 2 or (client := _client()) is None:
+        yield from starmap(function, items)
+        return
+    import dask
+
+    def literal(value: Any) -> Any:
+        return dask.delayed(value, pure=False, traverse=False)
+
+    # Sent once, and as part of a graph, so that a lost worker loses nothing.
+    shared, most = client.persist(literal([function])), sum(client.nthreads().values())
+    pending: deque[Any] = deque()
+    for item in items:
+        pending.append(client.compute(literal(_call)(shared, literal(item))))
+        if len(pending) > most:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
