@@ -106,7 +106,7 @@ def project(
     apply_all(model.state_shifts, points, design)
     for key, matched in matches.items():
         parts = atlas.parts(points, design.batches[key], np.intersect1d(matched.terms, np.flatnonzero(sizes)), keys)
-        settle(points, parts, atlas.points.values, keys, matched.points.on_scale(is_even=True).values)
+        settle(points, parts, atlas.points.values, keys, matched.points.on_scale(is_even=True).values, cuts=2)
         apply_all([part.stored() for part in parts], points, design)
     unmatched = np.setdiff1d(new, [term for matched in matches.values() for term in matched.terms])
     shifts = points.shifts(sample, before)

@@ -141,18 +141,18 @@ def align(points: Points, parts: list[Part], keys: ndarray) -> list[list[Part]]:
     return islands
 
 
-def settle(points: Points, parts: list[Part], anchors: ndarray, keys: ndarray, target: ndarray) -> None:
+def settle(points: Points, parts: list[Part], anchors: ndarray, keys: ndarray, target: ndarray, cuts: int) -> None:
     """Give shifts to parts that were matched before, on other factors. That match put their cells at `target`."""
     for part in parts:
         part.aim(points, target, keys)
-    fit(points, parts, keys, anchors)
+    fit(points, parts, keys, anchors, cuts)
 
 
 def some(rows: ndarray, keys: ndarray, most: int) -> ndarray:
     return rows[np.argsort(keys[rows], kind="stable")[:most]]
 
 
-def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray) -> None:
+def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray, cuts: int = 2) -> None:
     """From the parts' shifts to the model's. Parts with more columns go first, and are anchors to the others."""
     most = int(np.clip(FITTED_CELLS // max(len(parts), 1), 100, 2000))
     for view in sorted({tuple(part.columns) for part in parts}, key=lambda own: (-len(own), own)):
@@ -163,7 +163,7 @@ def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray) -> N
         if len(free) > 1 or len(known):
             starts = [part.moving(own) for part, own in zip(free, cells, strict=True)]
             order = np.r_[*(keys[own] for own in rows), np.linspace(0, 1, len(known))]
-            for part, found in zip(free, fit_shifts(cells, starts, known, order), strict=True):
+            for part, found in zip(free, fit_shifts(cells, starts, known, order, cuts), strict=True):
                 part.states, part.shifts, part.shared = found.states, found.shifts, found.shared
         moved = np.full((sum(map(len, rows)), anchors.shape[1]), np.nan, np.float32)
         moved[:, view] = np.vstack([part.moving(own) for part, own in zip(free, cells, strict=True)])

@@ -13,7 +13,7 @@ from .shrinkage import UNEVENNESS, shrunk
 from .states import CELLS_PER_STATE, States, distances, partition
 
 JOINT_STATES = 96
-# The states are cut twice, and settle for two rounds each time before they move any cell.
+# After each cut of the states. They settle for two of these before they move any cell.
 ROUNDS = 8
 # Where a batch departs from the states, its own shares of them would hold its cells in the wrong ones. They count half
 # at a squared departure of one over this many units of the noise.
@@ -101,15 +101,18 @@ def _shifted(tally: _Tally) -> tuple[list[Shifted], float]:
     return shifted, np.average(np.vecdot(departures, departures), weights=counts) / np.mean(tally.noise**2)
 
 
-def fit_shifts(cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: ndarray, keys: ndarray) -> list[Shifted]:
+def fit_shifts(
+    cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: ndarray, keys: ndarray, cuts: int = 2
+) -> list[Shifted]:
     """For each batch's `cells`, which a first move has put at `starts`. The `anchors` stay where they are.
 
-    `keys` order all of these cells at random.
+    `keys` order all of these cells at random. States that are cut on a rough start follow the batches, so there are
+    two `cuts`. From a good start, a second only lets a batch drift toward one side of a type.
     """
     raw = [own.astype(np.float32) for own in (*cells, anchors)]
     moved = [*starts, raw[-1]]
     size, departure = int(np.clip(len(keys) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
-    for _ in range(2):
+    for _ in range(cuts):
         sample = np.vstack(moved)[np.argsort(keys, kind="stable")[: 100 * size]]
         centres = partition(sample, size)
         squares = np.sum((sample - centres[distances(sample, centres).argmin(1)]) ** 2, axis=0)

@@ -206,7 +206,7 @@ def refine(
             parts = parts_of(points, batch, own, keys) if len(own) > 1 else []
             free = [part for part in parts if outcome.is_proven[part.term]]
             fixed = np.flatnonzero(np.isin(batch, own) & ~outcome.is_proven[batch])
-            settle(points, free, points.values[some(fixed, keys, FITTED_CELLS // 3)], keys, target)
+            settle(points, free, points.values[some(fixed, keys, FITTED_CELLS // 3)], keys, target, cuts=1)
             found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)
             shifts += found
