@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import pkgutil
 import tempfile
 import time
 
@@ -132,7 +133,22 @@ def test_batches_and_gaps_in_dask():
     assert difference(embed(lambda x: da.from_array(x, chunks=(160, -1), asarray=False)), embed(lambda x: x)) < 1e-3
 
 
-def test_a_cluster_of_two_processes_of_which_one_dies(tmp_path, expected):
+def refusing(client, function):
+    module, name = function.__module__, function.__name__
+
+    def on_a_worker(*arguments):
+        assert os.getpid() != client
+        return pkgutil.resolve_name(f"{module}.{name}")(*arguments)
+
+    return on_a_worker
+
+
+def test_a_cluster_of_two_processes_of_which_one_dies(tmp_path, expected, monkeypatch):
+    monkeypatch.setattr(chunks, "SMALL_BYTES", 0)
+    monkeypatch.setattr("daif_sc.core.mixture.evidence.CELLS_AT_ONCE", 250)
+    monkeypatch.setattr("daif_sc.core.novelty.MAX_POOL", 200)
+    for name in "core.amp._posterior", "core.novelty._beside_pool", "workflow.predicting._predict":
+        monkeypatch.setattr(f"daif_sc.{name}", refusing(os.getpid(), pkgutil.resolve_name(f"daif_sc.{name}")))
     marker = tmp_path / "died"
 
     def fragile(chunk, block_id=None):

@@ -203,3 +203,18 @@ def test_runs_of_cells_give_the_result_of_all_at_once(monkeypatch):
     for own, other in (mdata, expected), (mdata["a"], expected["a"]), (mdata["b"], expected["b"]):
         for slot in "X_daif", "X_daif_sd":
             np.testing.assert_allclose(own.obsm[slot], other.obsm[slot], atol=1e-3)
+
+
+@pytest.mark.parametrize("target", ["type", "level"])
+def test_runs_of_a_query_give_the_result_of_all_at_once(monkeypatch, target):
+    reference = gaussian(300)
+    reference.obs["level"] = reference["a"].X[:, :5].sum(1)
+    daif.tl.integrate(reference)
+    daif.tl.fit_predictor(reference, target)
+    query = MuData({"a": reference["a"][:250].copy(), "b": reference["b"][:49:-1].copy()})
+    monkeypatch.setattr("daif_sc.core.novelty.MAX_POOL", 40)
+    expected = daif.tl.predict(query, reference, copy=True)
+    monkeypatch.setattr("daif_sc.core.mixture.evidence.CELLS_AT_ONCE", 45)
+    daif.tl.predict(query, reference)
+    pd.testing.assert_frame_equal(query.obs, expected.obs, atol=1e-4)
+    np.testing.assert_allclose(query["b"].obsm["X_daif"], expected["b"].obsm["X_daif"], atol=1e-4)

@@ -23,6 +23,8 @@ from .keeping import NoRoom, Spill, in_memory, joined
 SPARSE_BLOCK_ENTRIES = 2_000_000
 DENSE_BLOCK_ENTRIES = 1_000_000
 BLOCK_ROWS = 4096
+# Normalised values of no more than this leave dask, since scheduling a pass over them would take longer than the pass.
+SMALL_BYTES = 64e6
 SUMS_PER_TASK = 8
 RESULTS_AT_ONCE = SUMS_PER_TASK**2
 
@@ -64,9 +66,7 @@ class Chunks:
         if not self.steps or not self.has_room:
             return self
         if self.storage == "dask":
-            import dask
-
-            return replace(self, parts=dask.persist(*_delayed(self._tasks())), steps=())
+            return self._persisted()
         parts, bounds = [], [0]
         try:
             keep = in_memory if self.storage == "memory" else Spill().keep
@@ -78,6 +78,15 @@ class Chunks:
             return replace(self, has_room=False)
         count_pass(self.storage)
         return Chunks(tuple(parts), tuple(bounds), self.storage)
+
+    def _persisted(self) -> Chunks:
+        import dask
+
+        parts = dask.persist(*_delayed(self._tasks()))
+        count_pass(self.storage)
+        if sum(dask.compute(*map(_task(_n_bytes), parts))) > SMALL_BYTES:
+            return replace(self, parts=parts, steps=())
+        return Chunks(tuple(map(in_memory, dask.compute(*parts))), self.bounds, "memory")
 
     def run(self, function: Callable[..., tuple[Any, Any]], *by_row: ByRow) -> tuple[Any, Any]:
         """One pass. `function` returns a pair: the first parts are stacked, the second summed; either may be None."""
@@ -110,6 +119,10 @@ class Chunks:
             (part, [(function, tuple(array[start:stop] for array in by_row)) for function, by_row in self.steps])
             for part, (start, stop) in zip(self.parts, pairwise(self.bounds), strict=True)
         ]
+
+
+def _n_bytes(block: Block) -> int:
+    return sum(own.nbytes for own in vars(block).values() if isinstance(own, ndarray))
 
 
 def _scale_entries(table: ndarray, block: Block, rows: ndarray) -> Block:
