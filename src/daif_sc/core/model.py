@@ -87,9 +87,11 @@ def fit(
         name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
     }
     model = Model(fitted, spectra, fusion, priors, histories, None, None, (), outcome.usual_shift)
+    outcome = replace(outcome, decompositions={})
     del estimates, iterates, runs  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
+    outcome = replace(outcome, aligned=None)
     priors = tuple(
         fit_prior(evidence, settings.prior, keys)
         if state_shifts

@@ -12,7 +12,7 @@ from ..core.fitted import Model
 from .folds import bounded, tuning_set
 from .groups import group_means
 from .head import Head
-from .latents import Latents, Pooled, factor_columns
+from .latents import Latents, LatentsOf, Pooled, factor_columns
 from .linear import COVARIATE_PENALTY, Linear
 from .target import Target
 
@@ -41,13 +41,12 @@ class Cohort:
 
     @classmethod
     def of(cls, latents: Latents | Pooled, scales: ndarray, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
-        """`latents`, `coded` and `keys` are of all cells, labelled or not."""
+        """`latents` are of the target's rows; `coded` and `keys` of all cells, labelled or not."""
         centre, spread = 0.0, 1.0
         if target.task == "regression":
             centre, spread = float(target.values.mean()), float(target.values.std()) or 1.0
             target = replace(target, values=(target.values - centre) / spread)
-        own = latents.take(target.rows)
-        return cls(own, scales, coded[target.rows], target, centre, spread, *tuning_set(target, keys))
+        return cls(latents, scales, coded[target.rows], target, centre, spread, *tuning_set(target, keys))
 
     @property
     def coded_scales(self) -> ndarray:
@@ -83,19 +82,21 @@ def factor_scales(model: Model) -> ndarray:
     return scales / np.sqrt(np.mean(scales**2))
 
 
-def cohort_of_cells(model: Model, latents: Latents, coded: ndarray, target: Target, head: str, keys: ndarray) -> Cohort:
+def cohort_of_cells(
+    model: Model, latents_of: LatentsOf, coded: ndarray, target: Target, head: str, keys: ndarray
+) -> Cohort:
     """`keys` holds a uniform number for each cell, by which folds and subsamples are drawn."""
     target = bounded(target, keys, MAX_CELLS_WITH_DRAWS if head == "mlp" else MAX_CELLS)
-    return Cohort.of(latents, factor_scales(model), coded, target, keys)
+    return Cohort.of(latents_of(target.rows), factor_scales(model), coded, target, keys)
 
 
-def cohort_of_groups(model: Model, latents: Latents, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
+def cohort_of_groups(model: Model, latents_of: LatentsOf, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
     """The groups as samples, for a target that is constant within each.
 
     A cell says little about its donor, so a head on cells is shrunk far more than the donor's mean needs.
     """
     target = bounded(target, keys, MAX_POOLED_CELLS)
-    cells, groups = latents.take(target.rows), target.units
+    cells, groups = latents_of(target.rows), target.units
     means, first = group_means(cells.mean, groups), np.unique(groups, return_index=True)[1]
     deviations = cells.mean - means[groups]
     scatter = deviations.T @ deviations / max(len(groups) - len(means), 1)

@@ -30,7 +30,8 @@ class Features:
     @classmethod
     def of(cls, whitened: Whitened, loadings: ndarray, cells: ndarray, factors: ndarray) -> Features:
         """For these of the cells that `whitened` has. `factors` has a row for each of them."""
-        rows, spread = pd.Index(whitened.cells).get_indexer(cells), np.zeros((len(whitened.cells), factors.shape[1]))
+        rows = pd.Index(whitened.cells).get_indexer(cells)
+        spread = np.zeros((len(whitened.cells), factors.shape[1]), factors.dtype)
         spread[rows] = factors
         return cls(whitened, spread, loadings, rows)
 

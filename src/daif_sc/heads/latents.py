@@ -16,6 +16,8 @@ from .groups import group_means
 
 # From some rows and their means (rows, factors) to a direction for each.
 Directions = Callable[[ndarray, ndarray], ndarray]
+# From some cells to their latents, so that those of an atlas are never held at once.
+LatentsOf = Callable[[ndarray], "Latents"]
 
 
 def factor_columns(model: Model) -> dict[str, slice]:
@@ -32,7 +34,8 @@ class Latents:
     evidence: tuple[Evidence, ...]
 
     @classmethod
-    def of(cls, model: Model, sample: Sample) -> Latents:
+    def of(cls, model: Model, sample: Sample, cells: ndarray | None = None) -> Latents:
+        sample = sample if cells is None else sample.take(cells)
         return cls(model.priors, tuple(evidence for _, evidence in model.by_cluster(sample)))
 
     def __len__(self) -> int:

@@ -8,6 +8,7 @@ from numpy import ndarray
 from scipy.special import fdtrc
 
 from ..runtime.log import warn
+from .latents import LatentsOf
 
 SIGNIFICANCE = 1e-3
 # The share of the variance of "has no target" that the factors must explain to matter.
@@ -36,14 +37,16 @@ def check_censoring(time: pd.Series, event: pd.Series) -> None:
         )
 
 
-def check_labelled(factors: ndarray, rows: ndarray, keys: ndarray, name: str) -> None:
-    """Warn if the `factors` of all cells tell which are the `rows` that have the target."""
+def check_labelled(latents_of: LatentsOf, rows: ndarray, keys: ndarray, name: str) -> None:
+    """Warn if the cells' factors tell which are the `rows` that have the target."""
     cells = np.argsort(keys)[:MAX_CELLS]
     has = np.isin(cells, rows).astype(float)
     # Each factor costs a degree of freedom, and a few cells can stand apart by chance.
-    if has.std() == 0 or min(has.sum(), len(has) - has.sum()) < len(has) / 20 or len(has) < 2 * factors.shape[1]:
+    if has.std() == 0 or min(has.sum(), len(has) - has.sum()) < len(has) / 20:
         return
-    x, has = factors[cells] - factors[cells].mean(0), has - has.mean()
+    if len(has) < 2 * (factors := latents_of(cells).mean).shape[1]:
+        return
+    x, has = factors - factors.mean(0), has - has.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x.astype(float), has)
     left, free = np.var(has - x @ coefficients) / has.var(), len(has) - 1 - rank
     explained = 1 - left * (len(has) - 1) / free

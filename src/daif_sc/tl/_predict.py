@@ -99,7 +99,7 @@ def predict(
         placed = None if record is None else place(fitted, found.sample)
         novelty = find_novelty(query, found, options, holder, fitted, key)
         data = found if own is None else read_query(query, own, **options)
-        cells = Cells.of(trained, query, own or fitted, data)
+        cells = Cells.of(trained, query, own or fitted, data, None if own else placed)
         prediction = cells.predict(coverage, 1.0 if placed is None or fitted.model.is_from_format_1 else novelty.doubt)
         obs, obsm = columns(trained.predictor, prediction, query.obs_names, asked)
         about = {"task": trained.predictor.task, "target": trained.target, "interval": coverage}

@@ -89,7 +89,7 @@ def _learn(data: OwnData, target: str, sources: list[str]) -> _Lesson | None:
     size = min(MAX_CELLS, *(affordable_cells(len(model.modalities[name].loadings)) for name in sources))
     if len(cells := paired[np.argsort(keys[paired])[:size]]) < MIN_LABELLED:
         return None
-    latents, columns = Latents.of(model, data.sample).take(cells), factor_columns(model)
+    latents, columns = Latents.of(model, data.sample, cells), factor_columns(model)
     read = [_features(data, data.reference, name, cells, latents.mean[:, columns[name]]) for name in (target, *sources)]
     whole = [own for own in read if own is not None and len(own.whitened.features) == len(own.loadings)]
     if len(whole) < len(read):

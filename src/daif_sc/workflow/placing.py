@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 from mudata import MuData
+from numpy import ndarray
 
+from ..core.fitted import Model
 from ..core.mixture.evidence import Sample
 from ..core.mixture.subsample import kept_cells
 from ..core.novelty import Novelty, novelty
@@ -28,16 +30,20 @@ SUSPECT = 0.05
 BAD_FIT = 1.5, 3
 
 
-def place(reference: Reference, sample: Sample) -> Placed:
-    """Each run of cells goes straight to the final arrays."""
-    announce("embedding")
-    model, columns = reference.model, reference.model.columns
+def by_modality(model: Model, sample: Sample) -> tuple[dict[str, ndarray], dict[str, ndarray]]:
+    """The posterior means and sds of each modality's rows. Each run of cells goes straight to these arrays."""
+    columns = model.columns
     means, sds = ({name: np.empty(own.b.shape, np.float32) for name, own in sample.evidence.items()} for _ in range(2))
     for run, (mean, sd) in sample.map(model.for_cells().posteriors):
         for name in means:
             sample.put(name, means[name], run, mean[:, columns[name]])
             sample.put(name, sds[name], run, sd[:, columns[name]])
-    return Placed(means, sds, *model.joint(sample))
+    return means, sds
+
+
+def place(reference: Reference, sample: Sample) -> Placed:
+    announce("embedding")
+    return Placed(*by_modality(reference.model, sample), *reference.model.joint(sample))
 
 
 def find_novelty(

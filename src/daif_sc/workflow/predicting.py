@@ -23,7 +23,9 @@ from ..runtime.labels import label_codes
 from ..runtime.log import warn
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
+from ..storage.slots import Placed
 from .mapping import Query
+from .placing import by_modality
 from .rereading import OwnData, features_of, measured_cells
 from .study import code_covariates
 
@@ -39,15 +41,17 @@ class Cells:
     offset: Offset
 
     @classmethod
-    def of(cls, trained: Trained, mdata: MuData, reference: Reference, found: Query | OwnData) -> Cells:
-        """`reference` is the one that the predictor was trained on, and that `found` was read with."""
+    def of(
+        cls, trained: Trained, mdata: MuData, reference: Reference, found: Query | OwnData, placed: Placed | None = None
+    ) -> Cells:
+        """`reference` is the one that the predictor was trained on, and that `found` was read with and `placed` in."""
         model, coded = reference.model, code_covariates(mdata, trained.covariates or ())
         offset, residuals = trained.predictor.no_offset(mdata.n_obs), trained.predictor.residuals or {}
-        factors = model.embed(found.sample)[0] if residuals else np.zeros(0)
+        means = placed.means if placed else by_modality(model, found.sample)[0] if residuals else {}
         for name, coefficients in residuals.items():
             if not len(cells := np.flatnonzero(measured_cells(found.sample, name))):
                 continue
-            own = factors[cells, model.columns[name]]
+            own = means[name][found.sample.rows[name][cells]]
             if (features := features_of(found, reference, name, cells, own)) is None:
                 warn(
                     f"The values of modality {name!r} are no longer those that were integrated, so these predictions "
@@ -75,7 +79,7 @@ class Cells:
             raise InputError(f"{spell('groups')}: no cell has a value in {column.name!r}.", "groups")
         if (own := self.trained.by_group) is None:
             return Groups(labels, codes, heads.average_cells(cells, rows, codes[rows]), self.trained.predictor)
-        latents = Latents.of(self.model, self.sample.take(rows))
+        latents = Latents.of(self.model, self.sample, rows)
         prediction = heads.predict_groups(own, latents, self.coded[rows], codes[rows], coverage)
         return Groups(labels, codes, prediction, own.predictor)
 

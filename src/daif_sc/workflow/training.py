@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from mudata import MuData
@@ -55,9 +56,9 @@ def train(
         reference = own = refit_without(mdata, reference, target.rows, keys)
         sample = read_cells(mdata, own, target.rows, list(own.model.modalities)).sample
     model = reference.model
-    latents = Latents.of(model, sample)
+    latents = partial(Latents.of, model, sample)
     check_removed(mdata, reference.terms.batches, target.rows, target.values, study.names)
-    check_labelled(latents.mean, study.target.rows, keys, study.names[0])
+    check_labelled(latents, study.target.rows, keys, study.names[0])
     sizes = prior_sizes(study.covariates, study.coded[target.rows])
     cohort = replace(cohort_of_cells(model, latents, study.coded, target, head, keys), coded_sizes=sizes)
     sources = _sources(OwnData(mdata, reference, sample), cohort)

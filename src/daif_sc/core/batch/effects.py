@@ -18,6 +18,7 @@ from ..mixture.evidence import Sample
 from ..mixture.seeding import group_means
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
+from ..spectral.tall import fill, summed
 from ..spectral.whitening import Decomposition
 from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
 from .features import calibrate, regression, relative_sizes, with_rates, within_states
@@ -86,7 +87,7 @@ def _beyond(residual: ndarray, modality: Modality) -> dict[int, Position]:
 def _state_labels(values: ndarray, keys: ndarray, *, coarse: bool = False) -> ndarray:
     states = States.of(values, keys)
     centres = states.types(states.diameter + states.radius, states.radius).centres if coarse else states.centres
-    return distances(values, centres).argmin(1)
+    return fill(np.empty(len(values), int), lambda rows: distances(values[rows], centres).argmin(1))
 
 
 def _remove_covariates(points: Points, design: Design, keys: ndarray) -> None:
@@ -137,10 +138,11 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is
         chunks = missing.filled(replace(estimate.matrix, chunks=modality.chunks), factors, loadings)
         complete = replace(modality, chunks=chunks)
     measure, n_cells, sampling = within_states(design, states, weight)
-    within = (factors - group_means(factors, weight, states)[1][states]) * np.linalg.norm(loadings, axis=0)
+    means, lengths = group_means(factors, weight, states)[1], np.sum(loadings**2, axis=0)
+    within = summed(lambda rows: weight[rows] @ (factors[rows] - means[states[rows]]) ** 2, len(weight)) * lengths
     n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
     found = (first := measure(complete.chunks))[1] * estimate.matrix.scale
-    share = proven_shares(found, sampling, weight @ within**2 / len(weight), n_features)
+    share = proven_shares(found, sampling, within / len(weight), n_features)
     share[design.covariates] = 1
     rates, shifts = calibrate(complete, measure, first, n_cells * (share > 0))
     noise = np.ones(design.size)
@@ -210,4 +212,7 @@ def refine(
             found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)
             shifts += found
-    return without(sample, points.shifts(sample, before)), tuple(shifts)
+    del target
+    moved = points.shifts(sample, before)
+    del points, before
+    return without(sample, moved), tuple(shifts)

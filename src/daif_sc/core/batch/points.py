@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..mixture.evidence import Evidence, Sample, column_slices
+from ..spectral.tall import fill, inner
 
 # Of a typical cell's precision: keeps a cell with few features in range, and hardly shrinks a shallow one.
 RIDGE = 0.05
@@ -17,7 +18,7 @@ RIDGE = 0.05
 def unbiased(evidence: Evidence, loadings: ndarray) -> ndarray:
     """Each row's factors by least squares, or NaN for a row without data."""
     factors, ridge = np.full(evidence.b.shape, np.nan, np.float32), RIDGE * np.diag(np.sum(loadings**2, axis=0))
-    for rows in evidence.groups if len(evidence) else ():
+    for rows in evidence.runs:
         if (code := evidence.codes[rows[0], 0]) >= 0:
             factors[rows] = evidence.b[rows] @ np.linalg.inv(evidence.precisions[0][code] + ridge) * (1 + RIDGE)
     return factors
@@ -79,8 +80,8 @@ class Points:
         for name in self.loadings.keys() & other.loadings.keys():
             x, y = other.values[:, other.slices[name]], told[:, self.slices[name]]
             rows = ~np.isnan(x[:, 0] + y[:, 0])
-            x = np.column_stack([x[rows], np.ones(rows.sum())])
-            y[rows] = x @ np.linalg.lstsq(x.T @ x, x.T @ y[rows])[0]
+            x = np.column_stack([x[rows], np.ones(rows.sum(), x.dtype)])
+            y[rows] = x @ np.linalg.lstsq(inner(x, x), inner(x, y[rows]))[0].astype(x.dtype)
         return told
 
     def columns_of(self, modalities: Sequence[int] | ndarray) -> ndarray:
@@ -107,12 +108,13 @@ class Points:
 
     def shifts(self, sample: Sample, before: ndarray) -> dict[str, ndarray]:
         """By modality, what the factors of its rows lost as these points were moved from the values `before`."""
-        moved = np.nan_to_num(before - self.values)
-        return {
-            name: moved[sample.cells[name], own] / self.lengths(name).astype(np.float32)
-            for name, own in self.slices.items()
-            if name in sample.evidence
-        }
+
+        def of(cells: ndarray, own: slice, lengths: ndarray) -> ndarray:
+            out = np.empty((len(cells), len(lengths)), np.float32)
+            return fill(out, lambda at: np.nan_to_num(before[cells[at], own] - self.values[cells[at], own]) / lengths)
+
+        slices = {name: own for name, own in self.slices.items() if name in sample.evidence}
+        return {name: of(sample.cells[name], own, self.lengths(name)) for name, own in slices.items()}
 
 
 def without(sample: Sample, shifts: dict[str, ndarray]) -> Sample:
@@ -120,7 +122,7 @@ def without(sample: Sample, shifts: dict[str, ndarray]) -> Sample:
     evidence = dict(sample.evidence)
     for name, own in shifts.items():
         b = evidence[name].b.copy()
-        for rows in evidence[name].groups:
+        for rows in evidence[name].runs:
             b[rows] -= own[rows] @ evidence[name].precision(evidence[name].codes[rows[0]])
         evidence[name] = replace(evidence[name], b=b)
     return replace(sample, evidence=evidence)

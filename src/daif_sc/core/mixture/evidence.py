@@ -80,6 +80,11 @@ class Evidence:
         order = np.lexsort(self.codes.T)
         return np.split(order, np.flatnonzero(np.diff(self.codes[order], axis=0).any(1)) + 1)
 
+    @property
+    def runs(self) -> list[ndarray]:
+        """The groups, cut so that work on one needs little memory."""
+        return [rows for group in self.groups if len(group) for rows in split(group, CELLS_AT_ONCE)]
+
     @cached_property
     def ceiling(self) -> ndarray:
         """A precision that is at least every row's."""

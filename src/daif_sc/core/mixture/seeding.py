@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
 
 from ...runtime.compiling import compiled
@@ -76,8 +77,8 @@ def bisect(points: ndarray, weight: ndarray, size: int) -> ndarray:
 
 def group_means(points: ndarray, weight: ndarray, labels: ndarray) -> tuple[ndarray, ndarray]:
     """The total weight and the mean of each label."""
-    members = (labels == np.arange(labels.max() + 1)[:, None]) * weight
-    sizes = members.sum(1)
+    sizes = np.bincount(labels, weight)
+    members = sp.csc_array((weight, labels, np.arange(len(labels) + 1)), (len(sizes), len(labels)))
     return sizes, members @ points / np.maximum(sizes, 1e-300)[:, None]
 
 

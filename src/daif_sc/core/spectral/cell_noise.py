@@ -76,7 +76,7 @@ def at_own_noise(evidence: Evidence, noise: CellNoise, squares: ndarray, seen: n
     the sum of their noise variances.
     """
     (precisions,), codes, multiple = evidence.precisions, evidence.codes[:, 0], np.zeros(len(evidence))
-    for rows in evidence.groups:
+    for rows in evidence.runs:
         if (code := codes[rows[0]]) >= 0:
             b, ridge = evidence.b[rows].astype(float), 1e-6 * np.diag(precisions[code]) + 1e-30
             outside = squares[rows] - np.vecdot(b, np.linalg.solve(precisions[code] + np.diag(ridge), b.T).T)
