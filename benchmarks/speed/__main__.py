@@ -11,6 +11,8 @@ from . import kernel, race, resources, rivals, stages
 
 TARGETS = {
     "race": race.run,
+    "types": race.many_types,
+    "nan": race.scattered,
     "kernel": kernel.run,
     "pca": rivals.pca,
     "mofa": rivals.mofa,

@@ -25,8 +25,8 @@ def _sequenced(log_rates: ndarray, depths: ndarray, rng: np.random.Generator) ->
     return sp.csr_matrix((np.ones(len(cells), np.float32), (cells, features)), (len(depths), len(log_rates)))
 
 
-def simulate(n_cells: int, n_batches: int = BATCHES, draw: int = 0) -> MuData:
-    """Another `draw` gives other cells of the same study."""
+def simulate(n_cells: int, n_batches: int = BATCHES, draw: int = 0, thinning: int = 1) -> MuData:
+    """Another `draw` gives other cells of the same study. `thinning` divides the features and their reads."""
     study, rng = np.random.default_rng(0), np.random.default_rng([1, draw])
     shares = study.exponential(size=TYPES)
     obs = pd.DataFrame(
@@ -34,6 +34,7 @@ def simulate(n_cells: int, n_batches: int = BATCHES, draw: int = 0) -> MuData:
     )
     groups, modalities = obs.groupby(["cell_type", "batch"]).indices, {}
     for name, (width, depth, sd) in ASSAYS.items():
+        width, depth = width // thinning, depth / thinning
         programs = study.normal(size=(PROGRAMS, width)) * study.binomial(1, ACTIVE_SHARE, (PROGRAMS, width))
         by_type = study.normal(0, np.geomspace(0.8, 0.2, PROGRAMS), (TYPES, PROGRAMS)) @ programs
         by_batch = study.normal(study.normal(0, sd, width), BATCH_SD, (n_batches, width))

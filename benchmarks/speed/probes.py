@@ -61,7 +61,7 @@ def backed(path: str) -> dict[str, float]:
 
     mdata, start = read_h5mu(path, backed="r"), perf_counter()
     daif.tl.integrate(mdata)
-    return {"seconds": perf_counter() - start, "peak": _resident("VmHWM")}
+    return {"seconds": perf_counter() - start, "peak": _resident("VmHWM"), "factors": mdata.obsm["X_daif"].shape[1]}
 
 
 if __name__ == "__main__":

@@ -12,10 +12,11 @@ from sklearn.linear_model import LogisticRegression
 
 import daif_sc as daif
 
-from ..common.data import bare
+from ..common.data import bare, take
 from ..common.peers import GENES, RANK, side_by_side
+from ..factors import cells
 from .atlas import atlas, simulate
-from .measure import WARM_UP_CELLS, compare, in_turns, scratch, seconds
+from .measure import WARM_UP_CELLS, compare, in_turns, scratch, seconds, simulated
 
 THREADS, PEAKS = 2, 50_000
 
@@ -24,7 +25,7 @@ def _common_peaks(counts: ndarray) -> ndarray:
     return np.sort(np.argpartition(counts.getnnz(0), -PEAKS)[-PEAKS:])
 
 
-def scran(mdata: MuData) -> ndarray:
+def scran(mdata: MuData, rank: int = RANK) -> ndarray:
     """scranpy is fast only on float64, with features in rows."""
     import scranpy
 
@@ -35,7 +36,7 @@ def scran(mdata: MuData) -> ndarray:
         if name == "rna":
             fit = scranpy.model_gene_variances(values, num_threads=THREADS)["statistics"]
             values = values[np.sort(scranpy.choose_highly_variable_genes(fit["residual"], top=GENES)), :]
-        scores.append(scranpy.run_pca(values, number=RANK, num_threads=THREADS)["components"].T)
+        scores.append(scranpy.run_pca(values, number=rank, num_threads=THREADS)["components"].T)
     return side_by_side(scores)
 
 
@@ -77,11 +78,32 @@ def _times(mdata: MuData, query: MuData, args: Namespace, repeats: int) -> dict[
 def run(args: Namespace) -> None:
     _times(simulate(WARM_UP_CELLS, 2), simulate(WARM_UP_CELLS, 2, draw=1), args, 1)
     t = _times(atlas(args.cells), simulate(args.cells, draw=1), args, args.repeats)
-    compare("`integrate`, against scranpy", t["integrate"], t["scranpy"], "s", "at most 0.5")
+    compare("`integrate`, against scranpy", t["integrate"], t["scranpy"], "s", "at most 0.3")
     compare("`integrate`, against scanpy", t["integrate"], t["scanpy"], "s", "")
     compare(
-        "with `batch_key`, against scranpy and Harmony", t["batches"], t["scranpy"] + t["harmony"], "s", "at most 0.8"
+        "with `batch_key`, against scranpy and Harmony", t["batches"], t["scranpy"] + t["harmony"], "s", "at most 0.45"
     )
-    compare("`fit_predictor` on 40 labels, against one logistic fit", t["labels"], t["logistic"], "s", "at most 10")
-    compare("`predict` on as many new cells, against `integrate`", t["predict"], t["integrate"], "s", "at most 0.3")
+    compare("`fit_predictor` on 40 labels, against one logistic fit", t["labels"], t["logistic"], "s", "at most 5")
+    compare("`predict` on as many new cells, against `integrate`", t["predict"], t["integrate"], "s", "at most 0.25")
     compare("from a backed file, against in memory", t["backed"], t["integrate"], "s", "at most 1.3")
+
+
+def many_types(args: Namespace) -> None:
+    daif.tl.integrate(simulate(WARM_UP_CELLS, 2))
+    mdata = cells.atlas(4 * args.cells // 3)[0]
+    times = in_turns(args.repeats, partial(seconds, daif.tl.integrate, mdata), partial(seconds, scran, mdata, 100))
+    compare(f"{mdata.n_obs:,} cells of 120 types, against scranpy's 100 components", *times, "s", "at most 0.4")
+
+
+def scattered(args: Namespace) -> None:
+    """A query in which a tenth of the values are NaN, so that no two cells lack the same features."""
+    mdata, rng = simulated(4 * WARM_UP_CELLS), np.random.default_rng(0)
+    reference = take(mdata, np.arange(WARM_UP_CELLS, mdata.n_obs), obs=["cell_type"])
+    complete, holed = (take(mdata, np.arange(WARM_UP_CELLS)) for _ in range(2))
+    for adata in holed.mod.values():
+        adata.X = np.where(rng.random(adata.shape) < 0.1, np.float32("nan"), adata.to_df())
+    daif.tl.integrate(reference)
+    daif.tl.fit_predictor(reference, "cell_type")
+    timers = (partial(seconds, daif.tl.predict, query, reference) for query in (holed, complete))
+    times = 1000 * in_turns(args.repeats + 1, *timers)[:, 1:] / WARM_UP_CELLS
+    compare("`predict` for a cell with scattered NaN, against a complete one", *times, "ms", "at most 1 ms")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from functools import partial
 
+import numpy as np
 from mudata import MuData
 
 import daif_sc as daif
@@ -22,9 +23,11 @@ def scaling(args: Namespace) -> None:
     fewer, finer = simulate(args.cells // 10), simulate(args.cells, 10 * BATCHES)
     corrected = partial(integrate, batch_key="batch")
     jobs = (integrate, usual), (integrate, fewer), (corrected, finer), (corrected, usual)
+    jobs += ((integrate, simulate(args.cells, thinning=10)),)
     times = in_turns(args.repeats, *(partial(seconds, *job) for job in jobs))
     compare(f"time, {args.cells:,} cells against {args.cells // 10:,}", *times[:2], "s", "at most 11")
-    compare(f"time, {10 * BATCHES} batches against {BATCHES}", *times[2:], "s", "at most 11")
+    compare(f"time, {10 * BATCHES} batches against {BATCHES}", *times[2:4], "s", "at most 11")
+    compare("time, against a tenth of the features", times[0], times[4], "s", "at most 11")
 
 
 def _peaks(mdata: MuData, args: Namespace, *batch_keys: str) -> tuple[list[float], float]:
@@ -56,11 +59,16 @@ def memory(args: Namespace) -> None:
 
 
 def disk(args: Namespace) -> None:
-    with scratch(args.scratch) as folder:
-        write_large(path := folder / "large.h5mu", args.disk_cells)
-        size, run = path.stat().st_size / 1e9, probe("backed", path)
-    what = f"{args.disk_cells:,} shallow cells from a backed `.h5mu` of {size:.1f} GB: time, and peak memory"
-    row(what, f"{run['seconds']:.0f} s", "", f"{run['peak']:.2f} GB", "at most 6 GB")
+    runs = []
+    for n_cells in args.disk_cells // 10, args.disk_cells:
+        with scratch(args.scratch) as folder:
+            write_large(path := folder / "large.h5mu", n_cells)
+            size, run = path.stat().st_size / 1e9, probe("backed", path)
+        runs.append((n_cells * run["factors"], run["peak"]))
+        what = f"{n_cells:,} shallow cells from a backed `.h5mu` of {size:.1f} GB, with {run['factors']} factors"
+        row(f"{what}: time, and peak memory", f"{run['seconds']:.0f} s", "", f"{run['peak']:.2f} GB", "at most 2.5 GB")
+    entries, growth = np.diff(runs, axis=0)[0]
+    row("growth of that peak for each cell and factor", "", "", f"{1e9 * growth / entries:.0f} bytes", "")
 
 
 def startup(args: Namespace) -> None:

@@ -43,7 +43,11 @@ def fit(
     announce("whitening and SVD")
     estimates = {
         name: first_estimate(
-            own.cached(), settings.options[name], effects[name].shifts, settings.seed, outcome.decompositions.get(name)
+            own.cached(),
+            settings.options[name],
+            effects[name].shifts,
+            settings.seed,
+            outcome.decompositions.pop(name, None),
         )
         for name, own in modalities.items()
     }
@@ -87,7 +91,6 @@ def fit(
         name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
     }
     model = Model(fitted, spectra, fusion, priors, histories, None, None, (), outcome.usual_shift)
-    outcome = replace(outcome, decompositions={})
     del estimates, iterates, runs  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)

@@ -34,7 +34,10 @@ class Whitened:
     @classmethod
     def of(cls, fitted: FittedModality, modality: Modality, features: ndarray, effects: BatchEffects) -> Whitened:
         """`effects` are those of the modality's design, on these features."""
-        offsets, precision = effects.shifts.copy(), with_noise(modality.row_precision, modality.design, effects.noise)
+        offsets, precision = (
+            effects.shifts.astype(float),
+            with_noise(modality.row_precision, modality.design, effects.noise),
+        )
         offsets[0] = fitted.mean[features]
         chunks = with_rates(modality, effects.rates).chunks
         matrix = Matrix(chunks, np.sqrt(precision), modality.design, offsets, fitted.scale[features])

@@ -141,14 +141,16 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is
     means, lengths = group_means(factors, weight, states)[1], np.sum(loadings**2, axis=0)
     within = summed(lambda rows: weight[rows] @ (factors[rows] - means[states[rows]]) ** 2, len(weight)) * lengths
     n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
-    found = (first := measure(complete.chunks))[1] * estimate.matrix.scale
-    share = proven_shares(found, sampling, within / len(weight), n_features)
+    found = (first := measure(complete.chunks))[1] * estimate.matrix.scale.astype(np.float32)
+    share = proven_shares(found, sampling, within / len(weight), n_features).astype(np.float32)
     share[design.covariates] = 1
+    sizes = relative_sizes(found * share[:, None], loadings)
+    del found
     rates, shifts = calibrate(complete, measure, first, n_cells * (share > 0))
     noise = np.ones(design.size)
     if (squares := estimate.noise_squares()) is not None:
         noise = relative_noise(squares, design, float(np.median(squares[squares > 0])))
-    is_known, sizes = np.diag(design.gram(weight)) > 0, relative_sizes(found * share[:, None], loadings)
+    is_known = np.diag(design.gram(weight)) > 0
     return BatchEffects(
         rates ** share[:, None], shifts * share[:, None], noise, is_known, np.where(is_alone, np.nan, sizes)
     )

@@ -55,15 +55,21 @@ def calibrate(
     A gene that a batch doubles moves by `log 2` where it is high and hardly at all where it is off, so a subtraction
     alone leaves each cell type a batch effect of its own.
     """
-    rates, own, (means, shifts) = np.ones((len(sizes), modality.shape[1])), sizes > 0, first
-    pseudo = PSEUDO_COUNTS / np.maximum(sizes[own], 1)[:, None]
+    rates, own, found = np.ones_like(first[0]), sizes > 0, first
     for _ in range(RATE_STEPS if modality.is_logged and modality.observed is None and own.any() else 0):
-        ratio = (np.expm1(np.maximum(means - shifts, 0)[own]) + pseudo) / (np.expm1(means[own]) + pseudo)
-        if np.sqrt(np.mean(np.log(ratio) ** 2)) < RATE_TOLERANCE:
+        if not _step_rates(rates, own, sizes, *found):
             break
+        found = measure(with_rates(modality, rates).chunks)
+    return rates, found[1]
+
+
+def _step_rates(rates: ndarray, own: ndarray, sizes: ndarray, means: ndarray, shifts: ndarray) -> bool:
+    """Change the `own` terms' rates in place, if that is worth a pass."""
+    pseudo = PSEUDO_COUNTS / np.maximum(sizes[own], 1, dtype=np.float32)[:, None]
+    ratio = (np.expm1(np.maximum(means - shifts, 0)[own]) + pseudo) / (np.expm1(means[own]) + pseudo)
+    if is_large := bool(np.sqrt(np.mean(np.log(ratio) ** 2)) >= RATE_TOLERANCE):
         rates[own] = np.clip(rates[own] * ratio, 1 / MAX_RATE, MAX_RATE)
-        means, shifts = measure(with_rates(modality, rates).chunks)
-    return rates, shifts
+    return is_large
 
 
 def relative_sizes(shifts: ndarray, loadings: ndarray) -> ndarray:
@@ -97,6 +103,7 @@ def within_states(design: Design, states: ndarray, precision: ndarray) -> tuple[
 
     def measure(chunks: Chunks) -> tuple[ndarray, ndarray]:
         sums = design_sums(chunks, full.weighted(weight))
-        return sums[: design.size] / np.maximum(sizes, 1e-12)[:, None], solve @ sums
+        shifts = (solve @ sums).astype(np.float32)
+        return np.divide(sums[: design.size], np.maximum(sizes, 1e-12)[:, None], dtype=np.float32), shifts
 
     return measure, sizes, np.vecdot(solve @ full.gram(weight**2 / np.maximum(precision, 1e-12)), solve)

@@ -82,7 +82,7 @@ class DenseBlock:
         values = self.values
         return count_kinds(np.arange(len(values) + 1) * values.shape[1], values.ravel())
 
-    def row_squares(self, offsets: ndarray, design: Design, scale: ndarray) -> ndarray:
+    def row_squares(self, offsets: ndarray, design: Design, scale: ndarray, products: ndarray) -> ndarray:
         """Each row's sum of squares of `(x - design @ offsets) * scale`."""
         whitened = (self.values - design @ offsets) * scale
         return np.vecdot(whitened, whitened)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
+from ...runtime.threads import row_blocks
 from .block import Block, has_missing, split_missing
 from .chunks import Chunks
 from .design import Design
@@ -47,9 +48,13 @@ class Matrix:
         """Each row's sum of squares."""
         offsets, design = self.offsets, self.design
         if design.n_keys:
-            offsets, first = offsets.copy(), np.unique(design.batches[0])
-            offsets[first], design = offsets[first] + offsets[0], design.without_intercept()
-        return self.chunks.run(partial(_row_squares, offsets, self.scale), design)[0] * self.amplitude**2
+            offsets, design = offsets.copy(), design.without_intercept()
+            for term in np.unique(self.design.batches[0]):
+                offsets[term] += offsets[0]
+        # Rounded as the sparse loop sees them, so that a column far from zero still cancels.
+        parts = ((offsets[:, own] * self.scale[own]).astype(np.float32) for own in row_blocks(len(self.scale), 4096))
+        products = reduce(np.add, (np.matmul(own, own.T, dtype=float) for own in parts))
+        return self.chunks.run(partial(_row_squares, offsets, self.scale, products), design)[0] * self.amplitude**2
 
     def _run(self, function: Callable[..., Any], *by_row: ndarray) -> tuple[ndarray, ndarray]:
         return self.chunks.run(function, self.amplitude, self.design, *by_row)
@@ -83,8 +88,10 @@ def _gram(
     return _tdot(block, amplitude, design, scores if waves is None else np.cos(scores * waves[0] + waves[1]))
 
 
-def _row_squares(offsets: ndarray, scale: ndarray, block: Block, design: Design) -> tuple[ndarray, None]:
-    return block.row_squares(offsets, design, scale), None
+def _row_squares(
+    offsets: ndarray, scale: ndarray, products: ndarray, block: Block, design: Design
+) -> tuple[ndarray, None]:
+    return block.row_squares(offsets, design, scale, products), None
 
 
 @dataclass(frozen=True)
@@ -137,7 +144,7 @@ def design_sums(chunks: Chunks, design: Design, fallback: ndarray | None = None)
             partial(_design_sums, of_absent), design.without_intercept() if design.n_keys else design
         )
         if design.n_keys:
-            sums[0] = sums[np.unique(design.batches[0])].sum(0)
+            sums[0] = np.isin(np.arange(design.size), design.batches[0]) @ sums
         return flags, sums
 
     has_nan, sums = run(False)

@@ -100,7 +100,13 @@ class BatchEffects:
     @classmethod
     def none(cls, n_terms: int, n_features: int) -> BatchEffects:
         shape = n_terms, n_features
-        return cls(np.ones(shape), np.zeros(shape), np.ones(n_terms), np.ones(n_terms, bool), np.zeros(n_terms))
+        return cls(
+            np.ones(shape, np.float32),
+            np.zeros(shape, np.float32),
+            np.ones(n_terms),
+            np.ones(n_terms, bool),
+            np.zeros(n_terms),
+        )
 
     def extended(self, n_terms: int, features: ndarray) -> BatchEffects:
         """On some features, and with no effect for further terms."""

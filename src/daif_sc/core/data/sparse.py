@@ -122,14 +122,15 @@ class SparseBlock:
     def kinds(self) -> ndarray:
         return kernels.count_kinds(self.indptr, self.values)
 
-    def row_squares(self, offsets: ndarray, design: Design, scale: ndarray) -> ndarray:
-        """Each row's sum of squares of `(x - design @ offsets) * scale`."""
+    def row_squares(self, offsets: ndarray, design: Design, scale: ndarray, products: ndarray) -> ndarray:
+        """Each row's sum of squares of `(x - design @ offsets) * scale`. `products` are the scaled offsets' own."""
         table = np.zeros((len(offsets) + 1, self.width), np.float32)
-        table[0, self.columns], table[1:, self.columns] = scale, offsets * scale
-        centres, terms, values = table[1:], *design.arrays
-        products = np.matmul(centres, centres.T, dtype=float)
+        table[0, self.columns] = scale
+        for row, own in zip(table[1:], offsets, strict=True):
+            row[self.columns] = own * scale
+        terms, values = design.arrays
         at_zero = np.einsum("ik,ikl,il->i", values, products[terms[:, :, None], terms[:, None]], values)
-        return at_zero + kernels.csr_row_squares(*self._arrays, table[0], centres, terms, values)
+        return at_zero + kernels.csr_row_squares(*self._arrays, table[0], table[1:], terms, values)
 
     def design_sums(self, design: Design) -> ndarray:
         out = np.zeros((design.size, self.width), np.float32)

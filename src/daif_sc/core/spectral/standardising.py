@@ -12,6 +12,7 @@ from ..data.dense import DenseBlock
 from ..data.design import Design
 from ..data.matrix import Matrix, Moments, column_moments, design_sums
 from ..data.modality import Modality
+from .tall import fill
 
 
 def _less_shifts(shifts: ndarray, block: Block, design: Design) -> Block:
@@ -25,8 +26,13 @@ def _moments_without(modality: Modality, shifts: ndarray, moments: Moments) -> t
         within = column_moments(modality.chunks.then(partial(_less_shifts, shifts), design), weight, modality.centre)
         return within.mean, within.variance
     share = design.tdot(weight)
-    covariances = design_sums(modality.chunks, design.weighted(weight)) - np.outer(share, moments.mean)
-    explained = np.sum(shifts * (2 * covariances - (design.gram(weight) - np.outer(share, share)) @ shifts), axis=0)
+    sums, gram = design_sums(modality.chunks, design.weighted(weight)), design.gram(weight) - np.outer(share, share)
+
+    def of_features(own: slice) -> ndarray:
+        covariances = sums[:, own] - np.outer(share, moments.mean[own])
+        return np.sum(shifts[:, own] * (2 * covariances - gram @ shifts[:, own]), axis=0)
+
+    explained = fill(np.empty(len(moments.mean)), of_features)
     return moments.mean - share @ shifts, moments.variance - explained
 
 
