@@ -120,7 +120,7 @@ def test_convergence_draws_the_history(mdata):
     assert [list(line.get_ydata()) for line in squares.lines] == [[0.8, 0.9], [0.5, 2.0], [2.0], [0.7]]
     np.testing.assert_array_equal(line(changes, "cluster 0 (a, b): drifted").get_ydata(), [np.nan, 0.4])
     assert line(changes, "cluster 1 (c): settled") is not None
-    assert changes.get_ylim()[0] < line(changes, "settled below").get_ydata()[0]
+    assert changes.get_ylim()[0] < 0.4 < changes.get_ylim()[1]
 
 
 def test_a_query_has_no_diagnostics(fitted, simulate):

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from mudata import MuData
 
-from ..core.amp import SETTLED, History
+from ..core.amp import History
 from ..runtime.errors import blames
 from ..storage.entry import load
 from ._canvas import Canvas, Drawn, legend, log_scale, plain
@@ -30,7 +30,7 @@ def convergence(
     """Plot how AMP went in each fusion cluster: each factor's mean square, and the change between iterations.
 
     A factor's mean square should level off near 1, and is lower the less the data say about the factor. The
-    relative change should fall below the dotted line, where AMP counts as settled. The legend says why it stopped.
+    relative change should fall, until it is small beside the factors' uncertainty. The legend says why AMP stopped.
     In a model from before 0.3, a cross marks an iteration that began to drift, and was discarded.
 
     Parameters
@@ -65,9 +65,8 @@ def convergence(
         if history.stop == "drift":
             squares.plot(steps[-1], history.mean_square[-1].max(), "x", color=color, markersize=9)
             changes.plot(steps[-1], history.change[-1], "x", color=color, markersize=9)
-    handles.append(changes.axhline(SETTLED, color="black", linestyle=":", linewidth=1, label="settled below"))
     if not any(np.any(history.change > 0) for history in histories):
-        changes.update_datalim([(1, SETTLED / 10), (1, 1)])
+        changes.update_datalim([(1, 0.01), (1, 1)])
         changes.text(
             0.5, 0.6, "nothing changed between iterations", transform=changes.transAxes, ha="center", size="small"
         )
