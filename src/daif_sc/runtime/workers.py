@@ -21,6 +21,13 @@ def _client() -> Any:
     return None
 
 
+def literal(value: Any) -> Any:
+    """A node of a dask graph that dask neither hashes nor looks into."""
+    import dask
+
+    return dask.delayed(value, pure=False, traverse=False)
+
+
 def _call(function: list[Callable[..., R]], arguments: tuple[Any, ...]) -> R:
     return function[0](*arguments)
 
@@ -30,11 +37,6 @@ def spread(function: Callable[..., R], items: Iterable[tuple[Any, ...]], count: 
     if count < 2 or (client := _client()) is None:
         yield from starmap(function, items)
         return
-    import dask
-
-    def literal(value: Any) -> Any:
-        return dask.delayed(value, pure=False, traverse=False)
-
     # Sent once, and as part of a graph, so that a lost worker loses nothing.
     shared, most = client.persist(literal([function])), sum(client.nthreads().values())
     pending: deque[Any] = deque()

@@ -15,6 +15,7 @@ from numpy import ndarray
 
 from ...runtime.log import logger
 from ...runtime.threads import count_pass, parallel_map
+from ...runtime.workers import literal
 from .block import Block, DamagedMatrix, as_block, checked
 from .design import Design
 from .keeping import NoRoom, Spill, in_memory, joined
@@ -84,7 +85,7 @@ class Chunks:
 
         parts = dask.persist(*_delayed(self._tasks()))
         count_pass(self.storage)
-        if sum(dask.compute(*map(_task(_n_bytes), parts))) > SMALL_BYTES:
+        if sum(dask.compute(*map(literal(_n_bytes), parts))) > SMALL_BYTES:
             return replace(self, parts=parts, steps=())
         return Chunks(tuple(map(in_memory, dask.compute(*parts))), self.bounds, "memory")
 
@@ -153,26 +154,20 @@ def _run_chunk(chunk: Any, functions: list[Callable[..., Any]], by_row: list[tup
     return _apply(chunk if isinstance(chunk, Block) else as_block(chunk), *zip(functions, by_row, strict=True))
 
 
-def _task(value: Any) -> Any:
-    import dask
-
-    return dask.delayed(value, pure=False, traverse=False)
-
-
 def _delayed(tasks: list[tuple[Any, list[Step]]]) -> list[Any]:
     # One graph node holds the functions, with their (features, rank) arguments, for all the chunks.
-    functions = _task([function for function, _ in tasks[0][1]])
-    return [_task(_run_chunk)(part, functions, _task([rows for _, rows in steps])) for part, steps in tasks]
+    functions = literal([function for function, _ in tasks[0][1]])
+    return [literal(_run_chunk)(part, functions, literal([rows for _, rows in steps])) for part, steps in tasks]
 
 
 def _run_on_dask(tasks: list[tuple[Any, list[Step]]]) -> list[tuple[Any, Any]]:
     import dask
 
     results = _delayed(tasks)
-    sums = [_task(operator.getitem)(result, 1) for result in results]
+    sums = [literal(operator.getitem)(result, 1) for result in results]
     while len(sums) > 1:
-        sums = [_task(_add_all)(*sums[i : i + SUMS_PER_TASK]) for i in range(0, len(sums), SUMS_PER_TASK)]
-    stacked, total = dask.compute([_task(operator.getitem)(result, 0) for result in results], sums[0])
+        sums = [literal(_add_all)(*sums[i : i + SUMS_PER_TASK]) for i in range(0, len(sums), SUMS_PER_TASK)]
+    stacked, total = dask.compute([literal(operator.getitem)(result, 0) for result in results], sums[0])
     return [(rows, None if i else total) for i, rows in enumerate(stacked)]
 
 
@@ -195,7 +190,7 @@ def as_chunks(x: Any) -> Chunks:
         filled = [i for i, size in enumerate(x.chunks[0]) if size]
         bounds = (0, *np.cumsum(x.chunks[0])[filled].tolist())
         lazy = zip(x.to_delayed()[filled, 0], np.diff(bounds).tolist(), strict=True)
-        return Chunks(tuple(_task(checked)(part, (height, n_columns)) for part, height in lazy), bounds, "dask")
+        return Chunks(tuple(literal(checked)(part, (height, n_columns)) for part, height in lazy), bounds, "dask")
     in_memory = sp.issparse(x) or isinstance(x, ndarray)
     if sp.issparse(x):
         x = x.tocsr()

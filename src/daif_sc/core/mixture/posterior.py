@@ -57,9 +57,6 @@ class Mixture:
         within = self.covariances[0] if self.is_tied else np.tensordot(self.weights, self.covariances, 1)
         return Mixture(np.ones(1), mean[None], (between + within)[None])
 
-    def take(self, components: ndarray) -> Mixture:
-        return Mixture(self.weights[components], self.means[components], self.covariances[components])
-
     def marginal(self, columns: slice) -> Mixture:
         return Mixture(self.weights, self.means[:, columns], self.covariances[:, columns, columns])
 
