@@ -12,6 +12,7 @@ from ..assays.recipes import Recipe
 from ..assays.scale import Scale, converted
 from ..core.data.matrix import Moments
 from ..core.data.modality import FittedModality
+from ..core.projection import MIN_NEW_BATCH
 from ..runtime.errors import InputError, spell
 from ..runtime.log import logger
 from .findings import Draft, Finding, Repair
@@ -23,7 +24,6 @@ SAME_TOTAL = 1.05
 # The mix of cell types moves the typical feature's mean rate, or its spread, by less than these factors.
 MAX_RATE_RATIO = 1.7
 MAX_SPREAD_RATIO = 2.5
-MIN_CELLS = 20
 # In standard errors. A sample's mean or spread comes this close to a given one in under 1% of its features.
 EXACT = 0.01
 _ADVICE = "Check that both were normalised in the same way, or integrate and map raw counts."
@@ -73,7 +73,7 @@ def other_total(name: str, theirs: Scale, ours: Scale, columns: ndarray, n_cells
             "Normalise both alike.",
             Repair("The query is read on the reference's scale.", partial(converted, given=theirs, wanted=ours)),
         )
-    if ours.log_base == theirs.log_base and n_cells >= MIN_CELLS:
+    if ours.log_base == theirs.log_base and n_cells >= MIN_NEW_BATCH:
         our_means, their_means = ours.means[matched], theirs.means[columns[matched]]
         # The features that hold most of the counts; the median among them ignores markers.
         common = (our_means >= np.quantile(our_means, 0.9)) & (their_means > 0)
@@ -91,7 +91,7 @@ def other_moments(name: str, moments: Moments, fitted: FittedModality, features:
     distance = np.linalg.norm(((moments.mean - fitted.mean[features]) / spread)[seen]) / np.sqrt(max(seen.sum(), 10))
     if distance > MAX_DISTANCE:
         evidence = f"the query's features lie {distance:.0f} standard deviations from the reference's."
-    elif (varies := moments.support > MIN_CELLS / 3).sum() >= 10:
+    elif (varies := moments.support > MIN_NEW_BATCH / 3).sum() >= 10:
         # One cell type may show no more than the noise, and no mix of types much more than the whole spread.
         sd = np.sqrt(moments.variance[varies])
         low, high = np.median(sd / noise[varies]), np.median(sd / spread[varies])

@@ -13,9 +13,8 @@ from mudata import MuData
 from ..io.names import examples
 from ..readers.spreadsheet import guard
 from ..runtime.log import warn
+from ..runtime.threads import row_blocks
 from ..storage.entry import any_entry
-
-ROWS_PER_STEP = 10_000
 
 
 def embedding_table(mdata: MuData, key: str) -> pd.DataFrame:
@@ -58,8 +57,7 @@ def write_table(table: pd.DataFrame, path: Path, *, plain: bool, first: str = "s
     is_marked = not plain and not all("".join(names).isascii() for names in (header, *texts.values()))
     with path.open("w", encoding="utf-8-sig" if is_marked else "utf-8", newline="") as file:
         file.write(separator.join(header) + "\n")
-        for start in range(0, len(table), ROWS_PER_STEP):
-            step = slice(start, start + ROWS_PER_STEP)
+        for step in row_blocks(len(table)):
             fields = [texts[j][step] if j in texts else c[step].astype(str).tolist() for j, c in enumerate(columns)]
             file.writelines(separator.join(row) + "\n" for row in zip(*fields, strict=True))
     if changed:

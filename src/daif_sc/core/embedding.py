@@ -21,6 +21,7 @@ from .data.kernels import hinges
 from .data.modality import Modality
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
+from .mixture.subsample import SAMPLED_CELLS
 from .spectral.tall import fill
 
 # No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
@@ -32,7 +33,6 @@ LEAST_VARIANCE = 0.002
 KNOTS = 33
 # No stretch of a factor is lengthened, which would amplify its noise, and a true gap keeps 40% of its width.
 SLOPES = (0.4, 1)
-MAX_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def fit_placements(
 
     Each comes with every cell's row in it.
     """
-    rows = np.argsort(keys, kind="stable")[:MAX_CELLS]
+    rows = np.argsort(keys, kind="stable")[:SAMPLED_CELLS]
     evidence, gaussian = evidence.take(rows), prior.gaussian()
     factors, states = posterior(gaussian, evidence).mean.astype(float), responsibilities(prior, evidence)
     precision = evidence.typical_precision()

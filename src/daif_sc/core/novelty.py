@@ -198,15 +198,6 @@ def _as_precise_as(evidence: Evidence, wanted: ndarray) -> Evidence:
     return replace(evidence, b=b.astype(np.float32), precisions=(multiples[:, None, None] * wanted,))
 
 
-def _measured(sample: Sample, names: list[str]) -> ndarray:
-    """As (cells, modalities)."""
-    has = np.zeros((sample.n_cells, len(names)), bool)
-    for m, name in enumerate(names):
-        if name in sample.evidence:
-            has[sample.cells[name], m] = sample.evidence[name].codes[:, 0] >= 0
-    return has
-
-
 def _without_radius(model: Model) -> Model:
     """The joint embedding draws far cells inward, and novelty is about just how far they lie."""
     if model.placements is None:
@@ -222,7 +213,7 @@ def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_kn
     model = _without_radius(model).for_cells()
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
     misfit, is_varied = np.zeros_like(scores), False
-    has, kept_has = _measured(sample, names), _measured(kept, names)
+    has, kept_has = (np.column_stack([own.measured(name) for name in names]) for own in (sample, kept))
     patterns = has @ 2.0 ** np.arange(len(names))
     for rows in (np.flatnonzero(patterns == code) for code in np.unique(patterns[patterns > 0])):
         pattern, rows = has[rows[0]], rows[np.argsort(keys[rows], kind="stable")]

@@ -18,7 +18,7 @@ from .fitted import Model
 from .mixture.evidence import Sample
 from .whitened import Whitened
 
-# Fewer cells than this cannot tell their batch's shift from their own states.
+# What fewer new cells have in common may be their own states, and says nothing of their batch or their scale.
 MIN_NEW_BATCH = 20
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from ..runtime.threads import row_blocks
 from .latents import Latents, Pooled
 from .linear import Linear
 from .network import Network
 
 PREDICTION_DRAWS = 32
-CELLS_PER_STEP = 2048
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ class Head:
             factors, variance = latents.mean, np.zeros(len(latents))
         mean = self.linear(factors) + offset.mean
         if seed is not None and isinstance(latents, Latents) and (with_variance or self.network):
-            for first in range(0, len(latents), CELLS_PER_STEP):
-                rows = np.arange(first, min(first + CELLS_PER_STEP, len(latents)))
+            for block in row_blocks(len(latents)):
+                rows = np.arange(block.start, block.stop)
                 mean[rows], variance[rows] = self._sample(latents.take(rows), mean[rows], seed)
         # What raises one of two rival classes lowers the other, so their standard deviations add.
         return mean, variance + np.sqrt(np.take_along_axis(offset.variance, _leaders(mean), axis=1)).sum(1) ** 2

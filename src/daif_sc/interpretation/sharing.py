@@ -15,11 +15,12 @@ from numpy import ndarray
 from scipy.spatial.distance import cdist
 
 from ..core.fitted import Model
+from ..core.fusion.clustering import MIN_SHARED_CELLS
 from ..core.mixture.evidence import Sample
 from ..core.mixture.posterior import posterior
-from .signal import MIN_PAIRED, Signal, covariance
+from ..core.mixture.subsample import SAMPLED_CELLS
+from .signal import Signal, covariance
 
-MAX_CELLS = 10_000
 LANDMARKS = 400
 # Relative to the total variance of the kernel's features. The first leaves nothing but the mean.
 PENALTIES = np.r_[np.inf, np.geomspace(1, 1e-6, 19)]
@@ -73,7 +74,7 @@ class Sharing:
 
     def _first(self, mask: ndarray) -> ndarray:
         cells = np.flatnonzero(mask)
-        return cells[np.argsort(self.keys[cells], kind="stable")[:MAX_CELLS]]
+        return cells[np.argsort(self.keys[cells], kind="stable")[:SAMPLED_CELLS]]
 
     def _inputs(self, name: str, cells: ndarray) -> ndarray:
         """Factors from this modality alone, each weighted by its information. No component of the prior enters."""
@@ -91,7 +92,7 @@ class Sharing:
             return 0.0, self.own(target)
         signal = self.signals[target]
         cells = self._first(signal.is_measured & np.any([self.signals[name].is_measured for name in sources], axis=0))
-        if len(cells) < MIN_PAIRED:
+        if len(cells) < MIN_SHARED_CELLS:
             return np.nan, np.nan
         inputs, noise = np.hstack([self._inputs(name, cells) for name in sources]), signal.noise(cells)
         before, after = held_out_errors(inputs, signal.values[cells], signal.weight[cells])
@@ -103,7 +104,7 @@ class Sharing:
     def own(self, name: str) -> float:
         """The share of a modality's signal that its own evidence recovers: the variance of the posterior mean."""
         signal, fitted = self.signals[name], self.model.modalities[name]
-        if len(cells := self._first(signal.is_measured)) < MIN_PAIRED:
+        if len(cells := self._first(signal.is_measured)) < MIN_SHARED_CELLS:
             return np.nan
         found = posterior(self.model.marginal(name), self.sample.joined({name: fitted.rank}).take(cells))
         loadings = fitted.loadings * ~fitted.is_technical

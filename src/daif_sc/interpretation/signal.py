@@ -9,9 +9,6 @@ from numpy import ndarray
 
 from ..core.mixture.evidence import Sample
 
-# Two modalities that share fewer cells are not compared.
-MIN_PAIRED = 10
-
 
 @dataclass(frozen=True)
 class Signal:

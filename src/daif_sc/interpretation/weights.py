@@ -8,10 +8,9 @@ import numpy as np
 from numpy import ndarray
 
 from ..core.fitted import Model
-from ..core.mixture.evidence import Evidence, Sample
+from ..core.mixture.evidence import CELLS_AT_ONCE, Evidence, Sample, split
 from ..core.mixture.posterior import Mixture, responsibilities
 
-CELLS_PER_STEP = 50_000
 # Information about the factors decides only where there is none about states, as under a prior of one component.
 TIE_BREAK = 1e-4
 
@@ -56,7 +55,7 @@ def modality_shares(model: Model, sample: Sample) -> dict[str, ndarray]:
     for cluster, (prior, evidence) in enumerate(model.by_cluster(sample)):
         names = list(model.ranks(cluster))
         counted = np.array([not model.modalities[name].is_tag for name in names])
-        steps = np.array_split(np.arange(len(evidence)), -(-len(evidence) // CELLS_PER_STEP))
+        steps = split(np.arange(len(evidence)), CELLS_AT_ONCE)
         information = np.vstack([_about_states(prior, evidence.take(rows), counted) for rows in steps])
         information += TIE_BREAK * _about_factors(prior, evidence)
         found |= dict(zip(names, (information * (counted & (evidence.codes >= 0))).T, strict=True))

@@ -10,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from itertools import islice
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +23,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 SECONDS_BEFORE_PROGRESS = 5
+# So many rows of factors stay in the cache, and make a step that is worth handing to a thread.
+BLOCK_ROWS = 2048
 _SERIAL = "disabled", "sequential"
 
 
@@ -125,16 +128,18 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     if run is None or run.threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    pending: deque[Future[R]] = deque()
-    for item in items:
-        pending.append(run.pool.submit(function, item))
-        if len(pending) > 2 * run.threads:
-            yield pending.popleft().result()
+    yield from in_order((run.pool.submit(function, item) for item in items), 2 * run.threads)
+
+
+def in_order(futures: Iterator[Future[R]], ahead: int) -> Iterator[R]:
+    """Their results. The iterator starts them, and is kept no more than `ahead` in front of the caller."""
+    pending = deque(islice(futures, ahead))
     while pending:
+        pending.extend(islice(futures, 1))
         yield pending.popleft().result()
 
 
-def row_blocks(n_rows: int, size: int) -> list[slice]:
+def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import sys
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import starmap
 from typing import Any, TypeVar
 
-from .threads import has_read_dask
+from .threads import has_read_dask, in_order
 
 R = TypeVar("R")
 
@@ -39,10 +38,4 @@ def spread(function: Callable[..., R], items: Iterable[tuple[Any, ...]], count: 
         return
     # Sent once, and as part of a graph, so that a lost worker loses nothing.
     shared, most = client.persist(literal([function])), sum(client.nthreads().values())
-    pending: deque[Any] = deque()
-    for item in items:
-        pending.append(client.compute(literal(_call)(shared, literal(item))))
-        if len(pending) > most:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    yield from in_order((client.compute(literal(_call)(shared, literal(item))) for item in items), most)

@@ -8,9 +8,10 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
+from ..core.fusion.clustering import MIN_SHARED_CELLS
 from ..get._reading import feature_names, modality_with_factors, own_cells
 from ..interpretation.links import correlation_factors, strongest
-from ..interpretation.signal import MIN_PAIRED, Signal
+from ..interpretation.signal import Signal
 from ..io.container import require_mudata
 from ..io.names import examples, names
 from ..runtime.arguments import whole_number
@@ -72,8 +73,10 @@ def links(
         known = [feature_names(reference, name) for name in pair]
         chosen = [_choose(own, name, (features or {}).get(name)) for own, name in zip(known, pair, strict=True)]
         a, b = (Signal.of(sample, name, reference.model.modalities[name].loadings) for name in pair)
-        if len(cells := np.flatnonzero(a.is_measured & b.is_measured)) < MIN_PAIRED:
-            raise InputError(f"{len(cells)} cells have both {first!r} and {second!r}, and links need {MIN_PAIRED}.")
+        if len(cells := np.flatnonzero(a.is_measured & b.is_measured)) < MIN_SHARED_CELLS:
+            raise InputError(
+                f"{len(cells)} cells have both {first!r} and {second!r}, and links need {MIN_SHARED_CELLS}."
+            )
         left, right = correlation_factors(a, b, cells)
         rows, columns, scores = strongest(left[chosen[0]], right[chosen[1]], n_top)
     found = known[0][chosen[0][rows]], known[1][chosen[1][columns]], np.clip(scores, -1, 1)

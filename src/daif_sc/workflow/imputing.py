@@ -21,7 +21,7 @@ from ..io.container import cell_keys
 from ..runtime.log import logger
 from ..storage.reference import Reference
 from .mapping import Query
-from .rereading import OwnData, features_of, measured_cells
+from .rereading import OwnData, features_of
 
 MAX_CELLS = 5000
 # The ridges are tuned on this many features, whichever are asked for, so a feature's values do not depend on others.
@@ -45,8 +45,8 @@ def improve(
         return
     # A narrow panel goes first: it learns from fewer cells, and leaves less for a wide modality to chase.
     partners.sort(key=lambda name: len(model.modalities[name].loadings))
-    has = np.column_stack([measured_cells(query.sample, name) for name in partners])
-    has[measured_cells(query.sample, target)] = False
+    has = np.column_stack([query.sample.measured(name) for name in partners])
+    has[query.sample.measured(target)] = False
     for pattern in np.unique(has[has.any(1)], axis=0):
         cells, names = np.flatnonzero((has == pattern).all(1)), list(compress(partners, pattern))
         if (lesson := _learn(data, target, names)) is None:
@@ -85,7 +85,7 @@ class _Lesson:
 def _learn(data: OwnData, target: str, sources: list[str]) -> _Lesson | None:
     """From the reference's cells that have all of these modalities, as many as the widest source affords."""
     model, keys = data.reference.model, cell_keys(data.mdata, data.reference.parameters["rng"])
-    paired = np.flatnonzero(np.all([measured_cells(data.sample, name) for name in (target, *sources)], axis=0))
+    paired = np.flatnonzero(np.all([data.sample.measured(name) for name in (target, *sources)], axis=0))
     size = min(MAX_CELLS, *(affordable_cells(len(model.modalities[name].loadings)) for name in sources))
     if len(cells := paired[np.argsort(keys[paired])[:size]]) < MIN_LABELLED:
         return None

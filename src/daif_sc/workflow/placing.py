@@ -13,6 +13,7 @@ from ..core.fitted import Model
 from ..core.mixture.evidence import Sample
 from ..core.mixture.subsample import kept_cells
 from ..core.novelty import Novelty, novelty
+from ..core.projection import MIN_NEW_BATCH
 from ..io.container import cell_keys
 from ..runtime.errors import spell
 from ..runtime.log import logger, warn
@@ -22,8 +23,6 @@ from ..storage.slots import Placed, training_sample
 from .mapping import Query, read_query
 from .rereading import OwnData, quietly
 
-# Fewer cells than this are no evidence about a query as a whole.
-MIN_CELLS = 20
 # If more of a query than this share seems novel, a batch effect is ruled out first.
 SUSPECT = 0.05
 # For cells that a batch effect has moved, and for others. A run of a third of the depth stays below these misfits.
@@ -70,7 +69,7 @@ def find_novelty(
             f"{spell('batch_key')} would remove"
         )
     logger.info(f"{np.sum(found.score > 1)} of {query.n_obs} cells are unlike the reference's")
-    if query.n_obs >= MIN_CELLS and (share := np.mean(found.misfit > np.where(is_moved, *BAD_FIT))) > 0.5:
+    if query.n_obs >= MIN_NEW_BATCH and (share := np.mean(found.misfit > np.where(is_moved, *BAD_FIT))) > 0.5:
         warn(
             f"The query as a whole fits the reference badly: {share:.0%} of its cells lie "
             "further from the reference's than noise explains, so predictions for them are doubtful. They may be "

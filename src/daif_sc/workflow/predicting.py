@@ -26,7 +26,7 @@ from ..storage.reference import Reference
 from ..storage.slots import Placed
 from .mapping import Query
 from .placing import by_modality
-from .rereading import OwnData, features_of, measured_cells
+from .rereading import OwnData, features_of
 from .study import code_covariates
 
 
@@ -49,7 +49,7 @@ class Cells:
         offset, residuals = trained.predictor.no_offset(mdata.n_obs), trained.predictor.residuals or {}
         means = placed.means if placed else by_modality(model, found.sample)[0] if residuals else {}
         for name, coefficients in residuals.items():
-            if not len(cells := np.flatnonzero(measured_cells(found.sample, name))):
+            if not len(cells := np.flatnonzero(found.sample.measured(name))):
                 continue
             own = means[name][found.sample.rows[name][cells]]
             if (features := features_of(found, reference, name, cells, own)) is None:

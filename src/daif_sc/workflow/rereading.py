@@ -66,14 +66,6 @@ def read_cells(mdata: MuData, reference: Reference, cells: ndarray, modalities: 
     return replace(found, sample=replace(found.sample, cells=own, n_cells=mdata.n_obs), whitened=whitened)
 
 
-def measured_cells(sample: Sample, name: str) -> ndarray:
-    """A mask of the cells that have this modality."""
-    has = np.zeros(sample.n_cells, bool)
-    if name in sample.evidence:
-        has[sample.cells[name]] = sample.evidence[name].codes[:, 0] >= 0
-    return has
-
-
 def features_of(
     data: Query | OwnData, reference: Reference, name: str, cells: ndarray, factors: ndarray
 ) -> Features | None:

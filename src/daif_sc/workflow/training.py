@@ -26,7 +26,7 @@ from ..runtime.log import logger
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
 from .groups import check_removed
-from .rereading import OwnData, features_of, measured_cells, read_cells
+from .rereading import OwnData, features_of, read_cells
 from .splitting import held_out_part, refit_without
 from .study import Study
 
@@ -87,7 +87,7 @@ def _sources(data: OwnData, cohort: Cohort) -> Iterator[Source]:
     model, cells, is_label = data.reference.model, cohort.target.rows[cohort.tuning], bool(cohort.target.classes.size)
     # A narrow panel goes first: it learns from fewer cells, and leaves less for a wide modality to chase.
     for name, fitted in sorted(model.modalities.items(), key=lambda item: len(item[1].loadings)):
-        having, columns = np.flatnonzero(measured_cells(data.sample, name)[cells]), factor_columns(model)[name]
+        having, columns = np.flatnonzero(data.sample.measured(name)[cells]), factor_columns(model)[name]
         rows = having if is_label else having[: affordable_cells(len(fitted.loadings))]
         has_no_residual = fitted.rank == len(fitted.loadings) and not is_label
         if fitted.is_tag or has_no_residual or len(rows) < max(1, MIN_SHARE_FOR_RESIDUALS * len(having)):

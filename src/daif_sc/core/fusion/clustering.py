@@ -17,6 +17,7 @@ from ...runtime.threads import parallel_map
 from .dependence import Measure
 
 MAX_CELLS = 1000
+# Two modalities that share fewer cells are not compared.
 MIN_SHARED_CELLS = 10
 PERMUTATIONS = 199
 SIGNIFICANCE = 0.01

@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import parallel_map
-from .evidence import BLOCK_ROWS, Evidence, split
+from ...runtime.threads import BLOCK_ROWS, parallel_map
+from .evidence import Evidence, split
 from .posterior import Conditional, Mixture, applied, map_rows
 from .shares import totals
 

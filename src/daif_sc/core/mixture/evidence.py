@@ -11,12 +11,11 @@ from typing import TypeVar
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import row_blocks
+from ...runtime.threads import BLOCK_ROWS, row_blocks
 from ...runtime.workers import spread
 
 T = TypeVar("T")
 
-BLOCK_ROWS = 2048
 CELLS_AT_ONCE = 16 * BLOCK_ROWS
 
 
@@ -177,6 +176,13 @@ class Sample:
         for name, own in self.cells.items():
             rows[name][own] = np.arange(len(own))
         return rows
+
+    def measured(self, name: str) -> ndarray:
+        """A mask of the cells that have this modality."""
+        has = np.zeros(self.n_cells, bool)
+        if name in self.evidence:
+            has[self.cells[name]] = self.evidence[name].codes[:, 0] >= 0
+        return has
 
     def take(self, cells: ndarray | slice) -> Sample:
         """These cells, numbered in this order."""

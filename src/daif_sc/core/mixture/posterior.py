@@ -11,9 +11,9 @@ from typing import TypeVar
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import memo, parallel_map
+from ...runtime.threads import BLOCK_ROWS, memo, parallel_map
 from ..data.kernels import pair_products
-from .evidence import BLOCK_ROWS, Evidence, split
+from .evidence import Evidence, split
 from .lone import lone_moments
 from .shares import NEGLIGIBLE, mixed, normalise, totals
 

@@ -13,9 +13,8 @@ from .evidence import Evidence
 from .posterior import Mixture, responsibilities
 from .regularise import own_share, shrink_between_modalities, shrunk, smooth
 from .search import STEPS_PER_SIZE, search, seed_mixture
-from .subsample import subsample
+from .subsample import SAMPLED_CELLS, subsample
 
-MAX_CELLS = 10_000
 # Features have no keys to draw a sample by, and rounding can change an evenly spaced one. So this bound is high.
 MAX_FEATURES = 20_000
 LEAST_MEAN_SQUARE = 0.1
@@ -73,7 +72,7 @@ def _tied(evidence: Evidence, exact_steps: int = 5) -> tuple[Mixture, float]:
 
 def fine_states(evidence: Evidence, keys: ndarray) -> ndarray:
     """Each row's shares (rows, states) in more states than the data may need, without those of a few rows."""
-    sample = subsample(evidence, keys, MAX_CELLS).with_common_precision()
+    sample = subsample(evidence, keys, SAMPLED_CELLS).with_common_precision()
     prior = em.fit(seed_mixture(sample, _most_components(sample)), sample, em.free, max_steps=STEPS_PER_SIZE)[0]
     shares = responsibilities(prior, evidence.with_common_precision())
     return shares[:, shares.sum(0) >= ROWS_PER_COMPONENT]
@@ -98,7 +97,7 @@ def _automatic(prior: Mixture, log_likelihood: float, evidence: Evidence) -> Mix
 
 def fit_prior(evidence: Evidence, kind: str, keys: ndarray | None = None) -> Mixture:
     """Fit a prior of this `kind`. `keys` are the rows' uniform numbers for subsampling."""
-    evidence = subsample(evidence, keys, MAX_CELLS)
+    evidence = subsample(evidence, keys, SAMPLED_CELLS)
     if kind == "npmle":
         return _npmle(evidence)
     if kind == "isotropic":
@@ -115,7 +114,7 @@ def first_prior(evidence: Evidence, kind: str, keys: ndarray) -> tuple[Mixture, 
     """
     if kind != "auto":
         return (prior := fit_prior(evidence, kind, keys)), prior
-    evidence = subsample(evidence, keys, MAX_CELLS)
+    evidence = subsample(evidence, keys, SAMPLED_CELLS)
     tied = _tied(evidence, 1)[0]
     return _regularised(tied, evidence, keep_tied=True), tied
 
@@ -124,7 +123,7 @@ def final_prior(start: Mixture, evidence: Evidence, kind: str, keys: ndarray) ->
     """The prior that a model keeps, given the evidence that AMP ended with."""
     if kind != "auto":
         return start
-    evidence = subsample(evidence, keys, MAX_CELLS)
+    evidence = subsample(evidence, keys, SAMPLED_CELLS)
     return _automatic(*em.fit(start, evidence, em.free, max_steps=3), evidence)
 
 

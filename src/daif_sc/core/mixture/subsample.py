@@ -10,6 +10,8 @@ from numpy import ndarray
 from .evidence import Evidence, Sample
 from .posterior import Conditional, Mixture, map_rows
 
+# Enough to learn how the factors are distributed, whatever the number of cells.
+SAMPLED_CELLS = 10_000
 KEPT_CELLS = 5000
 
 

@@ -7,13 +7,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import parallel_map, row_blocks
-
-BLOCK_ROWS = 2048
+from ...runtime.threads import BLOCK_ROWS, parallel_map, row_blocks
 
 
 def summed(function: Callable[[slice], ndarray], n_rows: int) -> ndarray:
-    return np.sum(list(parallel_map(function, row_blocks(n_rows, BLOCK_ROWS))), axis=0, dtype=float)
+    return np.sum(list(parallel_map(function, row_blocks(n_rows))), axis=0, dtype=float)
 
 
 def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:
@@ -22,7 +20,7 @@ def fill(out: ndarray, function: Callable[[slice], ndarray]) -> ndarray:
     def work(rows: slice) -> None:
         out[rows] = function(rows)
 
-    list(parallel_map(work, row_blocks(len(out), BLOCK_ROWS)))
+    list(parallel_map(work, row_blocks(len(out))))
     return out
 
 
