@@ -1,8 +1,9 @@
-"""The public names, arguments, flags and slots of the installed package, in a form that JSON holds."""
+"""The public names, arguments, flags and slots of the installed package. Run as a script, it prints them as JSON."""
 
 import contextlib
 import inspect
 import io
+import json
 import re
 
 from simulate import gaussian, part
@@ -51,10 +52,14 @@ def surface():
         elif hasattr(own, "fit"):
             methods = [key for key in dir(own) if re.match("fit|predict|score|transform", key)]
             found |= {name: signature(own)} | {f"{name}.{key}": signature(getattr(own, key)) for key in methods}
-    found |= {f"daif-sc {command}": flags(command) for command in ("integrate", "predict", "demo")}
+    found |= {f"daif-sc {command}": flags(command) for command in ("integrate", "predict", "compare", "demo")}
     reference = daif.tl.integrate(gaussian(80), copy=True)
     query = part(reference)
     for target in "y", "type":
         daif.tl.fit_predictor(reference, target, name=target)
         daif.tl.predict(query, reference, name=target)
     return found | {"slots of a reference": slots(reference), "slots of a query": slots(query)}
+
+
+if __name__ == "__main__":
+    print("{", ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(surface().items())), "}", sep="\n")

@@ -58,13 +58,7 @@ def test_a_cell_ranger_folder(data_folder):
     [
         (None, "rna", 0.88),
         ("batch", "rna", 0.88),
-        (None, "adt", 0.92),
-        pytest.param(
-            None,
-            "adt",
-            0.943,  # That of their own PCA, from docs/benchmarks.md.
-            marks=pytest.mark.xfail(reason="a limit: antibodies alone are better placed by their own PCA"),
-        ),
+        (None, "adt", 0.931),  # A standard error under their own PCA, from docs/benchmarks.md.
         ("batch", "adt", 0.92),
     ],
 )

@@ -61,16 +61,26 @@ def test_a_damaged_model_gets_a_clear_message():
         daif.tl.predict(reference)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("scenario", SCENARIOS)
-@pytest.mark.parametrize(("version", "rewritten"), [(1, False), (1, True), (2, False), (2, True), (3, False)])
-def test_every_format_gives_the_answers_of_its_release(version, rewritten, scenario, round_trip):
+@pytest.fixture(scope="module", params=[(1, False), (1, True), (2, False), (2, True), (3, False)], ids=str)
+def stored(request, tmp_path_factory):
+    """A format's reference, as it was released or after this release has added to it and written it again."""
+    version, rewritten = request.param
     reference, queries = (fixture(f"format_{version}_{name}") for name in ("reference", "queries"))
     assert reference.uns["daif"]["format_version"] == version
     if rewritten:
         daif.tl.fit_predictor(reference, "type", name="later")
-        reference = round_trip(reference)
+        reference.write(path := tmp_path_factory.mktemp("stored") / "reference.h5mu")
+        reference = mudata.read_h5mu(path)
         assert reference.uns["daif"]["format_version"] == FORMAT_VERSION
+    return version, reference, queries
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_every_format_gives_the_answers_of_its_release(stored, scenario):
+    version, reference, queries = stored
+    reference = reference.copy()
+    reference.uns = copy.deepcopy(dict(reference.uns))
     found, then = answers(reference, queries, scenario), dict(queries.uns["answers"][scenario])
     # A later release may score novelty better, and match a new batch better.
     if version < FORMAT_VERSION and "novelty" in then:
