@@ -11,6 +11,7 @@ from . import kernel, race, resources, rivals, stages
 
 TARGETS = {
     "race": race.run,
+    "ranks": race.equal_ranks,
     "types": race.many_types,
     "nan": race.scattered,
     "kernel": kernel.run,

@@ -88,6 +88,17 @@ def run(args: Namespace) -> None:
     compare("from a backed file, against in memory", t["backed"], t["integrate"], "s", "at most 1.3")
 
 
+def equal_ranks(args: Namespace) -> None:
+    """Both sides find as many factors: first the peer's usual number, and then the mean of ours."""
+    daif.tl.integrate(simulate(WARM_UP_CELLS, 2))
+    mdata = atlas(args.cells)
+    daif.tl.integrate(mdata)
+    for rank, theirs in (RANK, RANK), ("auto", round(mdata.obsm["X_daif"].shape[1] / len(mdata.mod))):
+        jobs = partial(daif.tl.integrate, mdata, rank=rank), partial(scran, mdata, theirs)
+        times = in_turns(args.repeats, *(partial(seconds, job) for job in jobs))
+        compare(f"`rank={rank!r}`, against scranpy's {theirs} components", *times, "s", "")
+
+
 def many_types(args: Namespace) -> None:
     daif.tl.integrate(simulate(WARM_UP_CELLS, 2))
     mdata = cells.atlas(4 * args.cells // 3)[0]
