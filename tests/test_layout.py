@@ -16,7 +16,7 @@ import daif_sc
 SOURCE = Path(daif_sc.__file__).parent
 ROOMS = [
     *("__main__", "cli", "pl", "_estimators", "tl", "get", "pp", "datasets"),
-    *("workflow", "storage", "readers", "checks", "assays", "io", "interpretation", "heads", "core"),
+    *("workflow", "storage", "readers", "checks", "assays", "io", "interpretation", "heads", "stats", "core"),
     *("core.batch", "core.spectral", "core.fusion", "core.mixture", "core.data", "runtime"),
 ]
 
@@ -53,7 +53,7 @@ def test_no_modules_import_each_other():
     assert set(TopologicalSorter(IMPORTS).static_order()) >= set(IMPORTS)
 
 
-@pytest.mark.parametrize("room", ["interpretation", "heads", "core", "runtime"])
+@pytest.mark.parametrize("room", ["interpretation", "heads", "stats", "core", "runtime"])
 def test_the_method_knows_no_container(room):
     used = {name.split(".")[0] for module, names in IMPORTS.items() if module.split(".")[1] == room for name in names}
     assert not used & {"anndata", "mudata", "muon", "scanpy", "matplotlib"}

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 
 from daif_sc.heads.calibration import calibrate_intervals, calibrate_probabilities
-from daif_sc.heads.groups import intraclass_correlation
+from daif_sc.stats.groups import intraclass_correlation
 
 ALL = np.ones(1, bool)
 

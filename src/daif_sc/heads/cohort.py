@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 
 from ..core.fitted import Model
+from ..stats.groups import group_means
 from .folds import bounded, tuning_set
-from .groups import group_means
 from .head import Head
 from .latents import Latents, LatentsOf, Pooled, factor_columns
 from .linear import COVARIATE_PENALTY, Linear

@@ -12,7 +12,7 @@ from numpy import ndarray
 from ..core.fitted import Model
 from ..core.mixture.evidence import Evidence, Sample, column_slices
 from ..core.mixture.posterior import Conditional, Mixture, draw, map_rows, posterior
-from .groups import group_means
+from ..stats.groups import group_means
 
 # From some rows and their means (rows, factors) to a direction for each.
 Directions = Callable[[ndarray, ndarray], ndarray]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
+from ..stats.cox import cox
+
 # Takes the outputs, the target and the cells' weights.
 Loss = Callable[[ndarray, ndarray, ndarray], tuple[float, ndarray]]
 
@@ -28,27 +30,6 @@ def cross_entropy(outputs: ndarray, y: ndarray, weight: ndarray) -> tuple[float,
     gradient *= (weight / total).astype(gradient.dtype)[:, None]
     gradient[own] -= weight
     return float(weight @ (lag + np.log(total))), gradient
-
-
-def cox(outputs: ndarray, y: ndarray, weight: ndarray) -> tuple[float, ndarray]:
-    """The negative partial log-likelihood with Efron's handling of ties. `y` holds times and events."""
-    order = np.lexsort((-y[:, 1], y[:, 0]))
-    time, events, weight = y[order, 0], np.flatnonzero(y[order, 1]), weight[order]
-    if not len(events):
-        return 0.0, np.zeros(outputs.shape)
-    eta = outputs[order, 0].astype(float) - outputs.max()
-    risk = weight * np.exp(np.maximum(eta, -300))
-    _, first, tie, size = np.unique(time[events], return_index=True, return_inverse=True, return_counts=True)
-    # Tied events leave the risk set in equal steps, each with their mean weight.
-    removed = (np.arange(len(events)) - first[tie]) / size[tie]
-    step = (np.add.reduceat(weight[events], first) / size)[tie]
-    at_risk = np.cumsum(risk[::-1])[::-1][events[first]]
-    denominator = at_risk[tie] - removed * np.add.reduceat(risk[events], first)[tie]
-    hazard = np.zeros_like(risk)
-    hazard[events[first]] = np.add.reduceat(step / denominator, first)
-    gradient = risk * np.cumsum(hazard)
-    gradient[events] -= weight[events] + risk[events] * np.add.reduceat(step * removed / denominator, first)[tie]
-    return float(step @ np.log(denominator) - weight[events] @ eta[events]), gradient[np.argsort(order), None]
 
 
 LOSSES: dict[str, Loss] = {

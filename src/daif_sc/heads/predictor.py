@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import softmax
 
+from ..stats.groups import group_means
 from .calibration import Calibration, nearest, softening
-from .groups import group_means
 from .hazard import Hazard
 from .head import Head, Offset
 from .latents import Latents, Pooled

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy import ndarray
 
 from ..runtime.errors import InputError, spell
-from .groups import evidence_weights, indicator, intraclass_correlation
+from ..stats.groups import evidence_weights, indicator, intraclass_correlation
 from .losses import LOSSES, Loss
 from .missing import check_censoring
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy import ndarray
 
 from ..core.fitted import Model
+from ..stats.groups import evidence_weights, intraclass_correlation
 from .calibration import Calibration, calibrate_intervals, calibrate_probabilities, patterns
 from .cohort import Cohort
 from .direct import fit_direct, weigh
 from .features import Source
-from .groups import evidence_weights, intraclass_correlation
 from .hazard import Hazard
 from .head import Head, Offset
 from .latents import Latents, Pooled, factor_columns

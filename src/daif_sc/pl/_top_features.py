@@ -9,9 +9,9 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..get._reading import feature_names, locate_factor, marked, read_factors
-from ..heads.groups import group_means
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames
+from ..stats.groups import group_means
 from ..storage.entry import load_reference
 from ..storage.reference import Reference
 from ..workflow.rereading import features_of, read_cells

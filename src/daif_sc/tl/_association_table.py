@@ -13,11 +13,12 @@ from numpy import ndarray
 from ..get._reading import read_factors, technical_factors
 from ..heads.missing import check_censoring
 from ..heads.target import as_numbers, event_indicator
-from ..interpretation.association import MIN_UNITS, Column, association
 from ..io.columns import obs_column
 from ..io.names import names
 from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.log import warn
+from ..stats.association import MIN_UNITS, Column, association
+from ..stats.multiplicity import adjusted
 from ..storage.entry import any_entry
 from ..workflow.groups import check_removed, read_groups, unnamed_groups
 
@@ -103,14 +104,6 @@ def _rows(factors: pd.DataFrame, tested: Tested, groups: ndarray | None) -> pd.D
     results = {"effect": found.effect, "p_value": found.p_value, "p_adjusted": np.nan}
     details = {"kind": tested.column.kind, "n": found.n_units}
     return pd.DataFrame({"factor": factors.columns, "column": tested.name, **results, **details})
-
-
-def adjusted(p_values: pd.Series) -> pd.Series:
-    """By Benjamini and Hochberg's correction, among those that are not NaN."""
-    from scipy.stats import false_discovery_control
-
-    known = p_values.dropna()
-    return pd.Series(false_discovery_control(known), known.index, float).reindex(p_values.index)
 
 
 def association_table(

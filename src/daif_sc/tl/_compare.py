@@ -16,10 +16,11 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames, spell
 from ..runtime.log import visible_log, warn
 from ..runtime.threads import parallel_map, running
+from ..stats.multiplicity import adjusted
 from ..workflow.comparing import read_layout
 from ..workflow.profiles import Profiles
 from ..workflow.samples import Sets, summed_modalities
-from ._association_table import adjusted, read_column
+from ._association_table import read_column
 
 ABUNDANCE = "abundance"
 COLUMNS = ["what", "effect", "p_value", "p_adjusted", "n"]

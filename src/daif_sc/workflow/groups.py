@@ -10,11 +10,11 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
-from ..heads.groups import is_constant_within
 from ..io.columns import find_column, obs_keys
 from ..runtime.errors import InputError, either, spell
 from ..runtime.labels import label_codes
 from ..runtime.log import warn
+from ..stats.groups import is_constant_within
 
 MIN_GROUPS = 3
 # A number that is the same within each of this many labels belongs to them, whatever their column is called.

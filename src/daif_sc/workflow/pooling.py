@@ -16,13 +16,13 @@ from numpy import ndarray
 
 from ..assays.detection import SUMS, declared_assay, detect_assay
 from ..assays.features import MIN_CELLS
-from ..heads.groups import is_constant_within
 from ..io.columns import find_column, obs_column, obs_keys
 from ..io.container import ID_COLUMNS, assemble
 from ..io.names import examples, names
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import find_labels, label_codes
 from ..runtime.log import logger, warn
+from ..stats.groups import is_constant_within
 from .samples import Sets, Summed, summed_modalities
 
 KEY, SHARES = "by_sample", "shares"

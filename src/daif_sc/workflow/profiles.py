@@ -15,9 +15,9 @@ from ..assays.scale import Scale, converted, find_scale
 from ..assays.sums import weighted_sums
 from ..core.data.block import logged
 from ..core.data.chunks import Chunks
-from ..heads.groups import group_means
 from ..interpretation.donors.contrasts import Contrast, Result
 from ..interpretation.donors.state import FEATURES_PER_TERM, state
+from ..stats.groups import group_means
 from .rereading import quietly
 from .samples import Sets, Summed
 

@@ -14,7 +14,6 @@ from ..heads import training as heads
 from ..heads.cohort import Cohort, cohort_of_cells, cohort_of_groups
 from ..heads.covariates import prior_sizes
 from ..heads.features import Source
-from ..heads.groups import is_constant_within
 from ..heads.latents import Latents, factor_columns
 from ..heads.missing import check_labelled
 from ..heads.residual import affordable_cells
@@ -23,6 +22,7 @@ from ..io.container import cell_keys
 from ..io.names import names
 from ..runtime.arguments import one_of, share
 from ..runtime.log import logger
+from ..stats.groups import is_constant_within
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
 from .groups import check_removed

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from daif_sc.interpretation.association import Column, association
+from daif_sc.stats.association import Column, association
 
 DONORS = np.repeat(np.arange(12), 30)
 RNG = np.random.default_rng(0)

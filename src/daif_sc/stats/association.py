@@ -8,8 +8,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import betaincc, stdtr
 
-from ..heads.groups import group_means, indicator, is_constant_within
-from ..heads.losses import cox
+from .cox import cox
+from .groups import group_means, indicator, is_constant_within
 
 MIN_UNITS = 4
 MAX_LOG_HAZARD_RATIO = 10
