@@ -12,7 +12,7 @@ from surface import surface
 
 import daif_sc as daif
 from daif_sc.cli.parser import parse
-from daif_sc.workflow.parameters import DEFAULTS
+from daif_sc.reference.parameters import DEFAULTS
 
 
 def test_integrate_loads_no_heavy_library():

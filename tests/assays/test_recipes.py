@@ -10,8 +10,8 @@ from daif_sc.assays import features
 from daif_sc.checks.findings import Review
 from daif_sc.core.data.design import Design
 from daif_sc.io.container import read_source
-from daif_sc.workflow.plan import Reading
-from daif_sc.workflow.preparing import prepare_reference
+from daif_sc.reference.plan import Reading
+from daif_sc.reference.preparing import prepare_reference
 
 RNG = np.random.default_rng(0)
 GENES, PANEL = RNG.poisson(RNG.gamma(0.3, 2, 400), (60, 400)), RNG.poisson(50, (60, 20))

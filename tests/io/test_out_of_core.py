@@ -147,7 +147,7 @@ def test_a_cluster_of_two_processes_of_which_one_dies(tmp_path, expected, monkey
     monkeypatch.setattr(chunks, "SMALL_BYTES", 0)
     monkeypatch.setattr("daif_sc.core.mixture.evidence.CELLS_AT_ONCE", 250)
     monkeypatch.setattr("daif_sc.core.novelty.MAX_POOL", 200)
-    for name in "core.amp._posterior", "core.novelty._beside_pool", "workflow.predicting._predict":
+    for name in "core.amp._posterior", "core.novelty._beside_pool", "prediction.predicting._predict":
         monkeypatch.setattr(f"daif_sc.{name}", refusing(os.getpid(), pkgutil.resolve_name(f"daif_sc.{name}")))
     marker = tmp_path / "died"
 

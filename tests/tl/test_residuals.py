@@ -16,10 +16,10 @@ from sksurv.util import Surv
 
 import daif_sc as daif
 from daif_sc.heads.residual import Ridge
+from daif_sc.reference import imputing
+from daif_sc.reference.rereading import OwnData
 from daif_sc.storage.entry import load_reference
 from daif_sc.storage.slots import training_sample
-from daif_sc.workflow import imputing
-from daif_sc.workflow.rereading import OwnData
 
 N = 300
 

@@ -6,10 +6,10 @@ from mudata import MuData
 from sklearn.base import BaseEstimator
 
 from ..core.mixture.evidence import Sample
+from ..reference.fitting import fit_reference
+from ..reference.parameters import Parameters
+from ..reference.plan import make_plan
 from ..storage.reference import Reference
-from ..workflow.fitting import fit_reference
-from ..workflow.parameters import Parameters
-from ..workflow.plan import make_plan
 
 
 class Base(Parameters, BaseEstimator):

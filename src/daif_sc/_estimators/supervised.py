@@ -21,14 +21,14 @@ from ..heads.losses import concordance
 from ..heads.target import event_indicator, make_target
 from ..io.arrays import Data, as_mudata, known_weights, sample_column, sample_labels, time_and_event
 from ..io.columns import obs_column
+from ..prediction.predicting import Cells, baseline, check_times
+from ..prediction.study import check_independence, read_study
+from ..prediction.training import check_head, train
+from ..reference.mapping import read_query
+from ..reference.parameters import DEFAULTS, Parameters
 from ..runtime.arguments import share
 from ..runtime.errors import InputError, blames
 from ..runtime.threads import running
-from ..workflow.mapping import read_query
-from ..workflow.parameters import DEFAULTS, Parameters
-from ..workflow.predicting import Cells, baseline, check_times
-from ..workflow.study import check_independence, read_study
-from ..workflow.training import check_head, train
 from .base import Base
 
 

@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.mixture.evidence import Sample
 from ..io.arrays import Data, as_mudata, sample_labels
+from ..reference.mapping import read_query
 from ..runtime.errors import blames
 from ..runtime.threads import running
-from ..workflow.mapping import read_query
 from .base import Base
 
 

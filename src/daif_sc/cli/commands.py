@@ -19,15 +19,14 @@ from .. import datasets, tl
 from ..heads.target import make_target
 from ..io.columns import obs_column
 from ..io.names import examples
+from ..prediction.study import read_study
 from ..readers.inputs import Input, column_name, existing, locate, open_h5mu, open_inputs, spread, unmatched
 from ..readers.table import Dialect
+from ..reference.parameters import BY_MODALITY, DEFAULTS
 from ..runtime.arguments import slot_name
 from ..runtime.errors import InputError, spell
-from ..runtime.log import logger, warn
+from ..runtime.log import logger, quietly, warn
 from ..storage.entry import any_entry, load_predictor, load_reference, predictor_names, stored_entry
-from ..workflow.parameters import BY_MODALITY, DEFAULTS
-from ..workflow.rereading import quietly
-from ..workflow.study import read_study
 from . import report
 from .console import say
 from .export import embedding_table, prediction_table, write_table

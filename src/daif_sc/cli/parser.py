@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import __version__
-from ..workflow.parameters import DEFAULTS, Assay, Dependence, FusionRule, Noise, Prior
+from ..reference.parameters import DEFAULTS, Assay, Dependence, FusionRule, Noise, Prior
 from .console import say
 
 _INPUTS = (

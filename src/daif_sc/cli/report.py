@@ -19,9 +19,9 @@ from ..get._reading import factor_names, marked, own_cells, technical_factors
 from ..interpretation.weights import modality_shares
 from ..io.columns import find_column, obs_keys
 from ..runtime.errors import InputError
+from ..runtime.log import quietly
 from ..storage.entry import any_entry, load_predictor
 from ..tl._association_table import read_columns
-from ..workflow.rereading import quietly
 from .page import BLUE, RED, Plot, bullets, facts, figures, numbers, text, write_page
 
 MAX_CATEGORIES = 30

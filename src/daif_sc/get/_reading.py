@@ -13,10 +13,10 @@ from numpy import ndarray
 from ..core.mixture.evidence import Sample
 from ..io.container import cell_positions, require_mudata
 from ..io.names import names
+from ..reference.mapping import sample_of
 from ..runtime.errors import InputError, InputTypeError
 from ..storage.entry import any_entry, load_reference
 from ..storage.reference import Reference
-from ..workflow.mapping import sample_of
 
 
 def own_cells(mdata: MuData, key: str) -> tuple[Reference, Sample]:

@@ -9,12 +9,12 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..get._reading import feature_names, locate_factor, marked, read_factors
+from ..reference.rereading import features_of, read_cells
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames
 from ..stats.groups import group_means
 from ..storage.entry import load_reference
 from ..storage.reference import Reference
-from ..workflow.rereading import features_of, read_cells
 from ._canvas import Canvas, Drawn
 from ._covariate import Covariate
 from ._heatmap import signed_heatmap

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from mudata import MuData
 
+from ..donors.pooling import pool
 from ..io.container import require_mudata
 from ..runtime.arguments import whole_number
 from ..runtime.errors import blames
 from ..runtime.log import visible_log
 from ..runtime.threads import running
-from ..workflow.pooling import pool
 
 
 @blames("mdata")

@@ -10,6 +10,7 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
+from ..donors.columns import check_removed, read_groups, unnamed_groups
 from ..get._reading import read_factors, technical_factors
 from ..heads.missing import check_censoring
 from ..heads.target import as_numbers, event_indicator
@@ -20,7 +21,6 @@ from ..runtime.log import warn
 from ..stats.association import MIN_UNITS, Column, association
 from ..stats.multiplicity import adjusted
 from ..storage.entry import any_entry
-from ..workflow.groups import check_removed, read_groups, unnamed_groups
 
 MAX_LEVELS = 200
 

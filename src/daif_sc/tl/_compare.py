@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from ..interpretation.donors.abundance import abundance
-from ..interpretation.donors.contrasts import Layout, Result, best
+from ..donors.abundance import abundance
+from ..donors.contrasts import Layout, Result, best
+from ..donors.design import read_layout
+from ..donors.profiles import Profiles
+from ..donors.samples import Sets, summed_modalities
 from ..io.columns import obs_column
 from ..io.container import require_mudata
 from ..runtime.arguments import whole_number
@@ -17,9 +20,6 @@ from ..runtime.errors import InputError, blames, spell
 from ..runtime.log import visible_log, warn
 from ..runtime.threads import parallel_map, running
 from ..stats.multiplicity import adjusted
-from ..workflow.comparing import read_layout
-from ..workflow.profiles import Profiles
-from ..workflow.samples import Sets, summed_modalities
 from ._association_table import read_column
 
 ABUNDANCE = "abundance"

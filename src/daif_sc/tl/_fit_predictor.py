@@ -9,15 +9,15 @@ from ..heads.target import TASKS, make_target
 from ..io.columns import obs_column
 from ..io.container import require_mudata
 from ..io.transaction import check_copy, writing
+from ..prediction.study import check_independence, read_study
+from ..prediction.training import check_head, train
+from ..reference.mapping import sample_of
 from ..runtime.arguments import Seed, as_seed, one_of, slot_name
 from ..runtime.errors import InputTypeError, blames, spell
 from ..runtime.log import visible_log
 from ..runtime.threads import running
 from ..storage.entry import load_reference
 from ..storage.predictions import write_predictor
-from ..workflow.mapping import sample_of
-from ..workflow.study import check_independence, read_study
-from ..workflow.training import check_head, train
 
 
 @blames("mdata")

@@ -11,15 +11,15 @@ from numpy import ndarray
 from ..assays.recipes import Recipe
 from ..io.container import require_mudata
 from ..io.names import examples, names
+from ..reference.imputing import improve
+from ..reference.mapping import query_options
+from ..reference.rereading import OwnData, evidence_of
 from ..runtime.arguments import one_of
 from ..runtime.errors import InputError, blames, spell
 from ..runtime.log import visible_log, warn
 from ..runtime.threads import running
 from ..storage.entry import load_reference
 from ..storage.slots import training_sample
-from ..workflow.imputing import improve
-from ..workflow.mapping import query_options
-from ..workflow.rereading import OwnData, evidence_of
 
 MAX_UNASKED_ENTRIES = 100_000_000
 

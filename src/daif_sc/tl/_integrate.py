@@ -6,16 +6,16 @@ from mudata import MuData
 
 from ..io.container import require_mudata
 from ..io.transaction import check_copy, writing
+from ..reference.fitting import fit_reference
+from ..reference.parameters import Parameters, lists_parameters
+from ..reference.placing import place
+from ..reference.plan import make_plan
 from ..runtime.arguments import slot_name
 from ..runtime.errors import blames
 from ..runtime.log import logger, visible_log
 from ..runtime.threads import running
 from ..storage.decisions import decisions
 from ..storage.slots import check_key, stored_evidence, write_integration
-from ..workflow.fitting import fit_reference
-from ..workflow.parameters import Parameters, lists_parameters
-from ..workflow.placing import place
-from ..workflow.plan import make_plan
 
 
 @blames("mdata")

@@ -8,6 +8,10 @@ from mudata import MuData
 from ..io.columns import find_column, obs_column
 from ..io.container import require_mudata
 from ..io.transaction import writing
+from ..prediction.predicting import Cells, check_times, columns
+from ..reference.mapping import check_query, map_query, query_options, read_query
+from ..reference.placing import find_novelty, place
+from ..reference.rereading import evidence_of
 from ..runtime.arguments import flag, share
 from ..runtime.errors import blames
 from ..runtime.log import logger, visible_log
@@ -17,10 +21,6 @@ from ..storage.predictions import write_prediction
 from ..storage.predictors import Trained
 from ..storage.schema import encode
 from ..storage.slots import write_novelty, write_projection
-from ..workflow.mapping import check_query, map_query, query_options, read_query
-from ..workflow.placing import find_novelty, place
-from ..workflow.predicting import Cells, check_times, columns
-from ..workflow.rereading import evidence_of
 
 
 @blames("query")

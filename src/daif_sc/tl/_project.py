@@ -6,14 +6,14 @@ from mudata import MuData
 
 from ..io.container import require_mudata
 from ..io.transaction import writing
+from ..reference.mapping import check_query, map_query
+from ..reference.placing import find_novelty, place
 from ..runtime.arguments import flag
 from ..runtime.errors import blames
 from ..runtime.log import logger, visible_log
 from ..runtime.threads import running
 from ..storage.entry import load_reference
 from ..storage.slots import write_novelty, write_projection
-from ..workflow.mapping import check_query, map_query
-from ..workflow.placing import find_novelty, place
 
 
 @blames("query")

@@ -8,7 +8,7 @@ from daif_sc.core.mixture.evidence import Evidence, join
 from daif_sc.core.mixture.posterior import Mixture, posterior
 from daif_sc.core.mixture.prior import fit_loading_prior, fit_prior
 from daif_sc.core.mixture.subsample import subsample
-from daif_sc.workflow.parameters import Prior
+from daif_sc.reference.parameters import Prior
 
 CORNERS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +14,7 @@ from ..core.mixture.evidence import Sample
 from ..heads.features import Features
 from ..io.columns import subset
 from ..runtime.errors import InputError
-from ..runtime.log import logger
+from ..runtime.log import logger, quietly
 from ..storage.reference import Reference
 from ..storage.slots import training_sample
 from .mapping import Query, read_query
@@ -26,22 +22,6 @@ from .mapping import Query, read_query
 MAX_VIEW_CELLS = 20_000
 # In sd of the noise. A smaller change adds under a tenth to its variance, as when unused genes have left the depth.
 MAX_CHANGE = 0.3
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """What reading has to say about these cells was said when they were integrated."""
-    own = threading.get_ident()
-
-    def is_from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != own
-
-    logger.addFilter(is_from_elsewhere)
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            yield
-    finally:
-        logger.removeFilter(is_from_elsewhere)
 
 
 def part_of(mdata: MuData, reference: Reference, cells: ndarray, modalities: Sequence[str]) -> MuData:

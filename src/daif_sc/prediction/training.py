@@ -10,6 +10,7 @@ import numpy as np
 from mudata import MuData
 
 from ..core.mixture.evidence import Sample
+from ..donors.columns import check_removed
 from ..heads import training as heads
 from ..heads.cohort import Cohort, cohort_of_cells, cohort_of_groups
 from ..heads.covariates import prior_sizes
@@ -20,13 +21,12 @@ from ..heads.residual import affordable_cells
 from ..heads.scores import score_table, summary
 from ..io.container import cell_keys
 from ..io.names import names
+from ..reference.rereading import OwnData, features_of, read_cells
 from ..runtime.arguments import one_of, share
 from ..runtime.log import logger
 from ..stats.groups import is_constant_within
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
-from .groups import check_removed
-from .rereading import OwnData, features_of, read_cells
 from .splitting import held_out_part, refit_without
 from .study import Study
 

@@ -12,15 +12,15 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..assays.recipes import Recipe
+from ..donors.columns import MIN_GROUPS
 from ..heads.target import MIN_LABELLED, Target
 from ..io.container import cell_positions
+from ..reference.fitting import fit_reference
+from ..reference.parameters import Parameters
+from ..reference.plan import make_plan
+from ..reference.rereading import part_of, read_cells
 from ..runtime.errors import InputError, spell
 from ..storage.reference import Reference
-from .fitting import fit_reference
-from .groups import MIN_GROUPS
-from .parameters import Parameters
-from .plan import make_plan
-from .rereading import part_of, read_cells
 
 # For each modality, enough to tell whether its values are still those that were integrated.
 CELLS_TO_CHECK = 200

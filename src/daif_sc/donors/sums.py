@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from ..assays.survey import Survey, gathered, survey_block
 from ..core.data.block import Block, naming_damage, split_missing
 from ..core.data.chunks import Chunks
-from .survey import Survey, gathered, survey_block
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
-from ..interpretation.donors.contrasts import MIN_FREEDOM, Layout
 from ..io.columns import obs_column
 from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
 from ..stats.association import Column
 from ..stats.groups import group_means
-from .groups import read_groups
-from .study import read_covariates
+from .columns import read_groups
+from .contrasts import MIN_FREEDOM, Layout
+from .covariates import read_covariates
 
 
 def _by_sample(coded: ndarray, samples: ndarray) -> ndarray:

@@ -1,9 +1,8 @@
-"""What a predictor reads from obs beside its target: the cells' groups, and the covariates."""
+"""Obs columns to adjust for, coded as numbers."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,32 +11,11 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..heads.covariates import Covariate, make_covariates
-from ..heads.target import Target
 from ..io.columns import find_column, obs_column
 from ..io.names import examples
 from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.labels import label_codes
 from ..runtime.log import warn
-from .groups import MIN_GROUPS, read_groups, unnamed_groups
-
-
-@dataclass(frozen=True)
-class Study:
-    """A target with its `names`, the name of the column of `groups`, and the covariates, `coded` for all cells."""
-
-    target: Target
-    names: list[str]
-    groups: str | None
-    covariates: tuple[Covariate, ...]
-    coded: ndarray
-
-
-def read_study(mdata: MuData, target: Target, names: list[str], groups: pd.Series | None, covariates: Any) -> Study:
-    """Check all of it before the work. `groups` is named after its obs column, if it is one."""
-    if groups is not None:
-        target = target.grouped(_group_codes(groups, target.rows))
-    name = None if groups is None or not isinstance(groups.name, str) else groups.name
-    return Study(target, names, name, *read_covariates(mdata, covariates, names, target.rows, target.units.max() + 1))
 
 
 def read_covariates(
@@ -47,17 +25,6 @@ def read_covariates(
     columns = _covariate_columns(mdata, covariates, target)
     coding = blames("covariates")(make_covariates)([own.iloc[rows] for own in columns], n_units)
     return coding, code_covariates(mdata, coding, rows)
-
-
-def _group_codes(column: pd.Series, rows: ndarray) -> ndarray:
-    codes, labels = read_groups(column, rows, "a target")
-    if len(labels) < MIN_GROUPS:
-        raise InputError(
-            f"{spell('groups')}: the cells with a target are in {len(labels)} groups ({examples(labels)}), and "
-            f"{MIN_GROUPS} are needed to hold any out.",
-            "groups",
-        )
-    return codes
 
 
 def _covariate_columns(mdata: MuData, covariates: Any, target: list[str]) -> list[pd.Series]:
@@ -92,16 +59,3 @@ def code_covariates(mdata: MuData, covariates: Sequence[Covariate], used: ndarra
                 "predictions are extrapolated. Check its unit, and look for codes such as -999 for a missing value."
             )
     return np.hstack(parts)
-
-
-def check_independence(mdata: MuData, study: Study) -> None:
-    """Warn if the target belongs to something like a donor, while its cells would count as independent."""
-    target = study.target
-    if target.groups is not None:
-        return
-    if found := unnamed_groups(mdata, target.rows, target.values, len(target.classes), study.names):
-        warn(
-            f"The target is constant within each of the {found[1]} levels of {found[0]!r}. If those are samples, their "
-            f"cells are not independent, and the predictor will be far too sure about new ones: pass "
-            f"{spell('groups', found[0])}."
-        )

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from numpy import ndarray
 from scipy.special import betaincc
 
-from ...core.spectral.tall import without
-from ...stats.groups import indicator
+from ..core.spectral.tall import without
+from ..stats.groups import indicator
 
 # The column's own and two for the noise: two donors against two, or three that were each sampled twice.
 MIN_FREEDOM = 3

@@ -16,12 +16,12 @@ from ..core.novelty import Novelty, novelty
 from ..core.projection import MIN_NEW_BATCH
 from ..io.container import cell_keys
 from ..runtime.errors import spell
-from ..runtime.log import logger, warn
+from ..runtime.log import logger, quietly, warn
 from ..runtime.threads import announce
 from ..storage.reference import Reference
 from ..storage.slots import Placed, training_sample
 from .mapping import Query, read_query
-from .rereading import OwnData, quietly
+from .rereading import OwnData
 
 # If more of a query than this share seems novel, a batch effect is ruled out first.
 SUSPECT = 0.05

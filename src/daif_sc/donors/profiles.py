@@ -12,14 +12,14 @@ from ..assays.depth import row_totals
 from ..assays.detection import declared_assay, detect_assay
 from ..assays.features import MAX_GENES
 from ..assays.scale import Scale, converted, find_scale
-from ..assays.sums import weighted_sums
 from ..core.data.block import logged
 from ..core.data.chunks import Chunks
-from ..interpretation.donors.contrasts import Contrast, Result
-from ..interpretation.donors.state import FEATURES_PER_TERM, state
+from ..runtime.log import quietly
 from ..stats.groups import group_means
-from .rereading import quietly
+from .contrasts import Contrast, Result
 from .samples import Sets, Summed
+from .state import FEATURES_PER_TERM, state
+from .sums import weighted_sums
 
 # The commonest features carry nearly all that a sum of cells can show.
 MAX_FEATURES = 3 * MAX_GENES

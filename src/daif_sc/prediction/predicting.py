@@ -14,20 +14,20 @@ from numpy import ndarray
 
 from ..core.fitted import Model
 from ..core.mixture.evidence import Sample
+from ..donors.covariates import code_covariates
 from ..heads import predictor as heads
 from ..heads.hazard import Hazard
 from ..heads.head import Offset
 from ..heads.latents import Latents
+from ..reference.mapping import Query
+from ..reference.placing import by_modality
+from ..reference.rereading import OwnData, features_of
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import label_codes
 from ..runtime.log import warn
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
 from ..storage.slots import Placed
-from .mapping import Query
-from .placing import by_modality
-from .rereading import OwnData, features_of
-from .study import code_covariates
 
 
 @dataclass(frozen=True)

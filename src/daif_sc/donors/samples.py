@@ -11,18 +11,18 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..assays.detection import detect_assay
-from ..assays.sums import Sums, surveyed_sums, weighted_sums
 from ..assays.survey import Survey
 from ..checks.findings import Draft
 from ..checks.tags import tag_modality
 from ..io.columns import obs_column
 from ..io.container import Source, read_source
 from ..io.names import names
+from ..reference.parameters import Parameters
+from ..reference.plan import make_plan
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import label_codes, label_name
 from ..runtime.log import logger
-from .parameters import Parameters
-from .plan import make_plan
+from .sums import Sums, surveyed_sums, weighted_sums
 
 MAX_TYPES = 1000
 

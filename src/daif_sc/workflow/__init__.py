@@ -1,1 +1,0 @@
-"""What `tl` and the estimators share: checking arguments, fitting a reference, mapping a query, training."""
