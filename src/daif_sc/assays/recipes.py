@@ -32,7 +32,7 @@ class Recipe:
     `values` says what the reference held: "counts", or other "whole" or "fractional" numbers, maybe "signed ...".
     `zero_is_empty` says that a row of zeros is a failed measurement, and not a cell that is negative for everything.
     `ids` are the features' stable IDs, if the reference had any, and `detected` the share of cells that show each.
-    `scale` is for counts that the user normalised. Before format 3 no cell's noise was measured, and a model
+    `scale` is for counts that the user normalised. A model that does not measure each cell's noise
     `weighs_by_depth` instead. Of other data, the `support` of the features in use recognises the reference's own cells.
     """
 

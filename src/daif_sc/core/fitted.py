@@ -26,8 +26,7 @@ class Model:
     `kept` is the evidence of some of the reference's cells, which queries are compared with. `state_shifts` are the
     batch effects that differ between cell states, and `usual_shift` is the squared length of a batch's whole effect.
 
-    A model of format 1 has no `placements` and has `kept` no cells. Its joint embedding is the posterior mean times
-    the weights.
+    Without `placements`, the joint embedding is the posterior mean times the weights.
     """
 
     modalities: dict[str, FittedModality]
@@ -39,10 +38,6 @@ class Model:
     kept: Sample | None
     state_shifts: tuple[StateShifts, ...]
     usual_shift: float
-
-    @property
-    def is_from_format_1(self) -> bool:
-        return self.placements is None
 
     @property
     def clusters(self) -> dict[str, int]:
@@ -72,7 +67,7 @@ class Model:
         return self.priors[cluster].marginal(columns_by_name(self.ranks(cluster))[name])
 
     def drawn_cells(self) -> Sample:
-        """Typical cells drawn from the priors. They stand in for the `kept` ones in a model of format 1."""
+        """Typical cells drawn from the priors. They stand in for the `kept` ones in a model that has none."""
         rng, evidence = np.random.default_rng(0), {}
         for cluster, prior in enumerate(self.priors):
             counts = rng.multinomial(KEPT_CELLS, prior.weights / prior.weights.sum())

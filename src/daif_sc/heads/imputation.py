@@ -74,7 +74,7 @@ class Imputer:
     def fit(cls, sources: Sequence[Features], y: ndarray, posterior: ndarray | None) -> Imputer | None:
         """`y` (cells, some features) is the target. None if no ridge predicts it.
 
-        Given the `posterior`'s imputation of `y`, the ridge's share is fitted to these cells, as before format 3.
+        Given the `posterior`'s imputation of `y`, the ridge's share is fitted to these cells.
         """
         axes = [np.linalg.qr(source.loadings)[0] for source in sources]
         along = [source.product(own) for source, own in zip(sources, axes, strict=True)]

@@ -58,7 +58,7 @@ def improve(
         for first in range(0, len(chosen), FEATURES_PER_STEP):
             step = slice(first, first + FEATURES_PER_STEP)
             ridges, coefficients = lesson.imputer.coefficients(lesson.observed.values(chosen[step]))
-            if fitted.n_borrowed and not data.reference.is_from_before_format_3:
+            if fitted.n_borrowed and not data.reference.abilities.fits_ridge_share:
                 ridges = 0 * ridges  # Its means were shrunk, and the intercept would put their noise back.
             for source, own in zip(sources, coefficients, strict=True):
                 ridges = ridges + source.product(own)
@@ -97,7 +97,7 @@ def _learn(data: OwnData, target: str, sources: list[str]) -> _Lesson | None:
     observed, width = whole[0], len(whole[0].loadings)
     tuning = np.linspace(0, width - 1, min(width, TUNING_FEATURES)).astype(int)
     posterior = None
-    if data.reference.is_from_before_format_3:
+    if data.reference.abilities.fits_ridge_share:
         posterior = latents.only(np.isin(list(columns), sources)).mean[:, columns[target]] @ observed.loadings[tuning].T
     imputer = Imputer.fit(whole[1:], observed.values(tuning), posterior)
     return None if imputer is None else _Lesson(imputer, observed)

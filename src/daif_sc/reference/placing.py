@@ -54,7 +54,9 @@ def find_novelty(
     if kept is None and (own := training_sample(holder, reference, key)) is not None:
         kept = kept_cells(own, cell_keys(holder, seed))
     if kept is None:
-        logger.info("novelty is not scored: this reference of format 1 no longer has its cells' evidence")
+        logger.info(
+            "novelty is not scored: this older model keeps no cells, and the reference no longer has their evidence"
+        )
         return Novelty(*np.full((2, query.n_obs), np.nan, np.float32))
     keys = cell_keys(query, seed)
     before = found = novelty(reference.model, kept, data.sample, keys, are_known=query is holder)

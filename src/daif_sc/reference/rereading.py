@@ -78,7 +78,7 @@ class OwnData:
     def _agrees(self, fresh: Query, name: str, cells: ndarray) -> bool:
         fitted = self.reference.model.modalities[name]
         if (checksums := (self.sample.checksums or {}).get(name)) is None:
-            # Formats 1 and 2 have none. On a strong factor, their evidence differs only by the Onsager term.
+            # An older model has none. On a strong factor, its evidence differs only by the Onsager term.
             before, now = (own.joined({name: fitted.rank}).b[cells, 0] for own in (self.sample, fresh.sample))
             return bool(np.linalg.norm(now - before) <= MAX_CHANGE * np.linalg.norm(now))
         change = np.zeros(self.sample.n_cells)

@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from ..assays.recipes import Recipe
 from ..core.fitted import Model
+from .abilities import Abilities
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,8 @@ class Reference:
     model_id: str
 
     @property
-    def is_from_before_format_3(self) -> bool:
-        return any(recipe.weighs_by_depth for recipe in self.recipes.values())
+    def abilities(self) -> Abilities:
+        return Abilities.of(self.model, self.recipes)
 
     @property
     def parameters(self) -> dict[str, Any]:

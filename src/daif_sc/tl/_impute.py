@@ -70,7 +70,7 @@ def impute(
         sample = found.sample
         factors = model.embed(sample)[0]
         values = model.modalities[modality].reconstruct(factors[:, model.columns[modality]], chosen)
-        if not fitted.model.is_from_format_1 and (own := training_sample(holder, fitted, key)) is not None:
+        if fitted.abilities.imputes_from_features and (own := training_sample(holder, fitted, key)) is not None:
             improve(values, modality, chosen, found, factors, OwnData(holder, fitted, own))
     partners = model.ranks(model.clusters[modality])
     if uninformed := int(np.sum((sample.joined(partners).codes < 0).all(1))):

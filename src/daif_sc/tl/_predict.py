@@ -100,7 +100,8 @@ def predict(
         novelty = find_novelty(query, found, options, holder, fitted, key)
         data = found if own is None else read_query(query, own, **options)
         cells = Cells.of(trained, query, own or fitted, data, None if own else placed)
-        prediction = cells.predict(coverage, 1.0 if placed is None or fitted.model.is_from_format_1 else novelty.doubt)
+        is_doubted = placed is not None and fitted.abilities.doubts_novel_cells
+        prediction = cells.predict(coverage, novelty.doubt if is_doubted else 1.0)
         obs, obsm = columns(trained.predictor, prediction, query.obs_names, asked)
         about = {"task": trained.predictor.task, "target": trained.target, "interval": coverage}
         if trained.predictor.hazard is not None:

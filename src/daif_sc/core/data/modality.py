@@ -59,7 +59,7 @@ class Options:
 class Spectrum:
     """Singular values of the whitened data over `sqrt(n)`, and the largest that noise alone would give.
 
-    Those above `clear` are factors, unless the rank is at a limit. Formats before 3 did not keep it.
+    Those above `clear` are factors, unless the rank is at a limit. An older model may not have it.
     """
 
     singular: ndarray
@@ -88,7 +88,7 @@ class BatchEffects:
 
     `noise` multiplies the noise variance of a batch's cells, and `is_known` marks the terms that had any cells.
     `sizes` are the effects' lengths relative to the spread of the cells, and NaN for a batch that matched no other.
-    Formats 1 and 2 have none.
+    An older model may have none.
     """
 
     rates: ndarray
@@ -125,9 +125,9 @@ class FittedModality:
 
     `strength` is each factor's signal-to-noise ratio in a typical cell, and `weights` scale the factors in the
     joint embedding. `loading_scale` divides the loadings to give the paper's V. The last `n_borrowed` factors were
-    found through another modality or through the cell states. Without `cell_noise`, as in a small panel or before
-    format 3, a cell is as precise as its recipe and its batch say. `technical` marks the factors that mostly follow
-    depth or background. It is None if the data shows neither, and before format 3.
+    found through another modality or through the cell states. Without `cell_noise`, as in a small panel, a cell is as
+    precise as its recipe and its batch say. `technical` marks the factors that mostly follow depth or background, and
+    is None where neither is known.
     """
 
     mean: ndarray
