@@ -11,11 +11,12 @@ import anndata as ad
 import mudata
 import numpy as np
 import pytest
-from simulate import cite, difference, part
+from simulate import cite, difference, part, study
 
 import daif_sc as daif
 from daif_sc.core.data import chunks
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 
@@ -181,4 +182,33 @@ def test_a_lazy_matrix_stored_by_columns_is_loaded_with_a_warning(tmp_path, expe
     mdata["rna"].X = ad.experimental.read_elem_lazy(__import__("zarr").open(tmp_path / "rna.zarr", mode="r")["X"])
     with pytest.warns(UserWarning, match="stored by columns"):
         daif.tl.integrate(mdata)
+    assert difference(mdata.obsm["X_daif"], expected[0]) < 1e-3
+
+
+def test_a_lazy_reduction_is_computed_once_a_pass():
+    def reads_of_a_chunk(n_chunks):
+        mdata, reads = part(study(cells=60), modalities=["adt"]), []
+        x = mdata["adt"].X
+        x = da.from_array(x, (-(-len(x) // n_chunks), -1)).map_blocks(lambda own: reads.append(1) or own, meta=x[:0])
+        mdata["adt"].X = (x - x.mean(0)) / x.std(0)
+        table = daif.tl.compare(mdata, "condition", "donor", "type")
+        return len(reads) / x.numblocks[0], table["p_value"]
+
+    (few, expected), (many, found) = reads_of_a_chunk(2), reads_of_a_chunk(200)
+    assert many == few
+    np.testing.assert_allclose(found, expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize("is_adaptive", [False, True])
+def test_a_cluster_that_has_no_worker_yet(expected, monkeypatch, is_adaptive):
+    """Either it starts one when it gets work, or the user has chosen dask's threads."""
+    monkeypatch.setattr("daif_sc.core.mixture.evidence.CELLS_AT_ONCE", 250)
+    monkeypatch.setattr(distributed.Client, "nthreads", lambda *_: {})
+    mdata, options = fresh(), {"processes": False, "protocol": "inproc://", "dashboard_address": None}
+    mdata["adt"].X = da.from_array(mdata["adt"].X, (300, -1))
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster, distributed.Client(cluster):
+        if is_adaptive:
+            cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=1000)
+        with dask.config.set({} if is_adaptive else {"scheduler": "threads"}):
+            daif.tl.integrate(mdata)
     assert difference(mdata.obsm["X_daif"], expected[0]) < 1e-3

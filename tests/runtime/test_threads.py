@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event, local
 from types import SimpleNamespace
@@ -96,3 +99,30 @@ def test_a_library_without_threads_sets_no_limit(many_cores, monkeypatch):
     with_library(monkeypatch, lambda: 1, lambda _: None, internal_api="openblas", threading_layer="disabled")
     with threadpool_limits(3), threads.running():
         assert threads._current.get().threads == 3
+
+
+AFTER_A_CLIENT = """
+import numpy
+from distributed import Client
+from threadpoolctl import threadpool_limits
+
+with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    pass
+import sklearn.cluster  # Loads another BLAS and OpenMP, under the limit that the cluster has left behind.
+from daif_sc.runtime import threads
+
+for limit in None, 1:
+    with threadpool_limits(limit), threads.running():
+        print(threads._current.get().threads)
+"""
+
+
+@pytest.mark.slow
+def test_a_closed_client_leaves_no_limit_behind():
+    pytest.importorskip("distributed")
+    if os.cpu_count() < 2:
+        pytest.skip("one core")
+    free = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    done = subprocess.run([sys.executable, "-c", AFTER_A_CLIENT], env=free, capture_output=True, text=True, check=True)
+    unlimited, limited = map(int, done.stdout.split())
+    assert unlimited > 1 and limited == 1

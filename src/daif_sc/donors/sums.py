@@ -65,19 +65,24 @@ def _total(parts: Iterable[Sums]) -> Sums:
 
 def weighted_sums(chunks: Chunks, codes: ndarray, size: int, weights: ndarray) -> Sums:
     """`codes` holds each row's set among `size`, or -1 for none."""
-    return _total(chunks.each(partial(_sums, size), codes, weights))
+    return chunks.reduce(partial(_sums, size), _total, codes, weights)
+
+
+def _surveyed_total(parts: Iterable[tuple[Sums, ndarray, ndarray]]) -> tuple[Sums, ndarray, ndarray]:
+    rows, totals = [], np.zeros(1)
+
+    def sums() -> Iterator[Sums]:
+        nonlocal totals
+        for part, by_row, summand in parts:
+            rows.append(by_row)
+            totals = totals + summand
+            yield part
+
+    return _total(sums()), np.vstack(rows), totals
 
 
 def surveyed_sums(name: str, chunks: Chunks, codes: ndarray, size: int) -> tuple[Sums, Survey]:
     """Plain sums, and from the same pass what kind of values they are sums of."""
-    rows, totals = [], np.zeros(1)
-
-    def parts() -> Iterator[Sums]:
-        nonlocal totals
-        for sums, by_row, summand in chunks.each(partial(_with_survey, size), codes):
-            rows.append(by_row)
-            totals = totals + summand
-            yield sums
-
     with naming_damage(name):
-        return _total(parts()), gathered(name, np.vstack(rows), totals, len(rows), 1, False)
+        sums, rows, totals = chunks.reduce(partial(_with_survey, size), _surveyed_total, codes)
+    return sums, gathered(name, rows, totals, len(chunks.parts), 1, False)

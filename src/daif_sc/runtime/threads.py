@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -39,18 +40,28 @@ class _Run(NamedTuple):
 _current: ContextVar[_Run | None] = ContextVar("daif_run", default=None)
 
 
+def _is_limited_by_dask() -> bool:
+    """To limit its workers, a local cluster sets these variables in our own process too, and never takes them back."""
+    ones = all(os.environ.get(f"{library}_NUM_THREADS") == "1" for library in ("OMP", "MKL", "OPENBLAS"))
+    return ones and "MALLOC_TRIM_THRESHOLD_" in os.environ and "distributed.nanny" in sys.modules
+
+
 def thread_limit(controller: ThreadpoolController) -> int:
     """The tightest limit that the user has put on BLAS, OpenMP or numba."""
     import numba
 
     # A library that was built without threads, as some packages bundle one, says nothing about the user's wishes.
-    limits = [own["num_threads"] for own in controller.info() if own.get("threading_layer") not in _SERIAL]
+    libraries = [own for own in controller.info() if own.get("threading_layer") not in _SERIAL]
+    if _is_limited_by_dask():
+        # Libraries that were loaded since have that limit too. numpy's BLAS came before, and has the user's.
+        limits = sorted(own["num_threads"] for own in libraries if own["user_api"] == "blas")[-1:]
+    else:
+        limits = [own["num_threads"] for own in libraries]
+        limits += [int(asked)] if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else []
     limits.append(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     # Asking numba starts its own thread pool, so only ask once someone else has started it.
     if getattr(numba.np.ufunc.parallel, "_is_initialized", False):
         limits.append(numba.get_num_threads())
-    if os.environ.get("OMP_NUM_THREADS", "").isdigit():
-        limits.append(int(os.environ["OMP_NUM_THREADS"]))
     return max(1, min(limits))
 
 

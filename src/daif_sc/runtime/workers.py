@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from itertools import starmap
 from typing import Any, TypeVar
 
@@ -14,10 +13,13 @@ R = TypeVar("R")
 
 
 def _client() -> Any:
-    if has_read_dask() and "distributed" in sys.modules:
-        with suppress(ValueError):
-            return sys.modules["distributed"].default_client()
-    return None
+    """The cluster that dask itself would compute on. A client may exist although the user has chosen threads."""
+    if not has_read_dask() or "distributed" not in sys.modules:
+        return None
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
 def literal(value: Any) -> Any:
@@ -37,5 +39,7 @@ def spread(function: Callable[..., R], items: Iterable[tuple[Any, ...]], count: 
         yield from starmap(function, items)
         return
     # Sent once, and as part of a graph, so that a lost worker loses nothing.
-    shared, most = client.persist(literal([function])), sum(client.nthreads().values())
-    yield from in_order((client.compute(literal(_call)(shared, literal(item))) for item in items), most)
+    shared = client.persist(literal([function]))
+    # An adaptive cluster has no worker until it is given work.
+    ahead = max(sum(client.nthreads().values()), 1)
+    yield from in_order((client.compute(literal(_call)(shared, literal(item))) for item in items), ahead)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,8 +27,8 @@ BLOCK_ROWS = 4096
 # Normalised values of no more than this leave dask, since scheduling a pass over them would take longer than the pass.
 SMALL_BYTES = 64e6
 SUMS_PER_TASK = 8
-RESULTS_AT_ONCE = SUMS_PER_TASK**2
 
+T = TypeVar("T")
 ByRow = ndarray | Design
 Step = tuple[Callable[..., Any], tuple[ByRow, ...]]
 
@@ -83,11 +83,11 @@ class Chunks:
     def _persisted(self) -> Chunks:
         import dask
 
-        parts = dask.persist(*_delayed(self._tasks()))
+        parts = dask.persist(*_delayed(self._tasks()), optimize_graph=False)
         count_pass(self.storage)
-        if sum(dask.compute(*map(literal(_n_bytes), parts))) > SMALL_BYTES:
+        if sum(_computed(*map(literal(_n_bytes), parts))) > SMALL_BYTES:
             return replace(self, parts=parts, steps=())
-        return Chunks(tuple(map(in_memory, dask.compute(*parts))), self.bounds, "memory")
+        return Chunks(tuple(map(in_memory, _computed(*parts))), self.bounds, "memory")
 
     def run(self, function: Callable[..., tuple[Any, Any]], *by_row: ByRow) -> tuple[Any, Any]:
         """One pass. `function` returns a pair: the first parts are stacked, the second summed; either may be None."""
@@ -103,17 +103,15 @@ class Chunks:
         count_pass(self.storage)
         return stacked, total
 
-    def each(self, function: Callable[..., Any], *by_row: ByRow) -> Iterator[Any]:
-        """One pass, for results that are not arrays: those of the blocks in order, with few held at once."""
+    def reduce(self, function: Callable[..., T], combine: Callable[[Iterable[T]], T], *by_row: ByRow) -> T:
+        """One pass, for results that are not arrays. `combine` makes one of several, which it gets in order."""
         tasks = self.then(function, *by_row)._tasks()
         if self.storage == "dask":
-            import dask
-
-            for first in range(0, len(tasks), RESULTS_AT_ONCE):
-                yield from dask.compute(*_delayed(tasks[first : first + RESULTS_AT_ONCE]))
+            found = _computed(_combined(combine, _delayed(tasks)))[0]
         else:
-            yield from parallel_map(_run_task, tasks)
+            found = combine(parallel_map(_run_task, tasks))
         count_pass(self.storage)
+        return found
 
     def _tasks(self) -> list[tuple[Any, list[Step]]]:
         return [
@@ -146,10 +144,6 @@ def _add(total: Any, summand: Any) -> Any:
     return np.add(total, summand, dtype=float)
 
 
-def _add_all(*summands: Any) -> Any:
-    return reduce(_add, summands)
-
-
 def _run_chunk(chunk: Any, functions: list[Callable[..., Any]], by_row: list[tuple[ndarray, ...]]) -> Any:
     return _apply(chunk if isinstance(chunk, Block) else as_block(chunk), *zip(functions, by_row, strict=True))
 
@@ -160,14 +154,25 @@ def _delayed(tasks: list[tuple[Any, list[Step]]]) -> list[Any]:
     return [literal(_run_chunk)(part, functions, literal([rows for _, rows in steps])) for part, steps in tasks]
 
 
-def _run_on_dask(tasks: list[tuple[Any, list[Step]]]) -> list[tuple[Any, Any]]:
+def _computed(*nodes: Any) -> tuple[Any, ...]:
+    """The array's own graph is optimised already. Doing that again takes time with the square of the chunks."""
     import dask
 
+    return dask.compute(*nodes, optimize_graph=False)
+
+
+def _combined(combine: Callable[[Iterable[Any]], Any], parts: list[Any]) -> Any:
+    """As a tree within one graph, so that few results wait, and what all chunks depend on is computed once."""
+    task = literal(lambda *some: combine(some))  # For a list of parts, dask would optimise their whole graph.
+    while len(parts) > 1:
+        parts = [task(*parts[i : i + SUMS_PER_TASK]) for i in range(0, len(parts), SUMS_PER_TASK)]
+    return parts[0]
+
+
+def _run_on_dask(tasks: list[tuple[Any, list[Step]]]) -> list[tuple[Any, Any]]:
     results = _delayed(tasks)
-    sums = [literal(operator.getitem)(result, 1) for result in results]
-    while len(sums) > 1:
-        sums = [literal(_add_all)(*sums[i : i + SUMS_PER_TASK]) for i in range(0, len(sums), SUMS_PER_TASK)]
-    stacked, total = dask.compute([literal(operator.getitem)(result, 0) for result in results], sums[0])
+    rows, sums = ([literal(operator.getitem)(result, place) for result in results] for place in (0, 1))
+    stacked, total = _computed(rows, _combined(partial(reduce, _add), sums))
     return [(rows, None if i else total) for i, rows in enumerate(stacked)]
 
 
