@@ -50,7 +50,7 @@ def edges_to_cut(points, first, last):
 )
 def test_a_continuum_is_not_torn(name, n):
     cuts = []
-    for seed in range(10 if n < 500 else 1):  # Among few cells, the thinnest place is mostly chance.
+    for seed in range(30 if n < 500 else 1):  # Among few cells, the thinnest place is mostly chance.
         place, first, last = shape(name, n, np.random.default_rng(seed))
         points = embedding(mdata := sequenced(place, seed))
         cuts.append(edges_to_cut(points, first, last))

@@ -54,10 +54,13 @@ def test_shifts_of_normalised_data_are_recovered(missing):
 
 
 def test_a_continuum_is_aligned():
-    rng, batch = np.random.default_rng(0), np.repeat([0, 1], 500)
-    mdata = build(a=observe(rng, rng.normal(size=(1000, 3)), 200) + rng.normal(size=(2, 200))[batch])
-    mdata.obs["batch"] = batch
-    assert agreement(embedding(mdata, batch_key="batch"), batch) < 0.55
+    """A round cloud has no landmarks, so about one alignment in twenty leaves a part of the shift."""
+    batch, found = np.repeat([0, 1], 500), []
+    for rng in map(np.random.default_rng, range(10)):
+        mdata = build(a=observe(rng, rng.normal(size=(1000, 3)), 200) + rng.normal(size=(2, 200))[batch])
+        mdata.obs["batch"] = batch
+        found.append(agreement(embedding(mdata, batch_key="batch"), batch))
+    assert np.mean(found) < 0.54
 
 
 def test_batches_without_a_shared_state_keep_their_types_apart():
