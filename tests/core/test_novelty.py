@@ -51,7 +51,9 @@ def test_a_single_cell(data):
 
 
 def test_another_batch_fits_badly_until_it_is_corrected_and_its_new_type_still_shows(data):
-    mdata, reference, rows = data
+    """Within the factors this batch's shift is no larger than the noise, so all of the antibodies' axes are kept."""
+    mdata, _, rows = data
+    reference = daif.tl.integrate(part(mdata, ~IS_QUERY & ~IS_NEW), low_dim={"adt": True}, copy=True)
     other = IS_QUERY & ~rows
     with pytest.warns(UserWarning, match="as a whole fits the reference badly"):
         daif.tl.project(query := part(mdata, other), reference)
