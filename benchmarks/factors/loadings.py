@@ -6,7 +6,7 @@ from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from unittest.mock import patch
 
-from daif_sc.core import amp, model
+from daif_sc.core import amp, sharing
 from daif_sc.core.mixture.posterior import Mixture
 
 from ..common.methods import embed
@@ -21,7 +21,7 @@ VARIANTS: dict[str, AbstractContextManager] = {
     "a Gaussian prior on the loadings": patch.object(
         amp, "fit_loading_prior", lambda own, _: Mixture.standard(own.dim)
     ),
-    "no factors from cell states": patch.object(model, "through_states", lambda cluster, *_: cluster),
+    "no factors from cell states": patch.object(sharing, "LEAST_SHIFT", float("inf")),
 }
 
 

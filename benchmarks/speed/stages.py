@@ -9,14 +9,12 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 from unittest.mock import patch
 
 from anndata import AnnData
 from mudata import MuData, read_h5mu
 
 import daif_sc as daif
-from daif_sc.core.data.chunks import Chunks
 from daif_sc.runtime import threads
 
 from ..common.data import bare
@@ -30,11 +28,10 @@ TOTAL = "total"
 
 
 class Recorder:
-    """Seconds, seconds inside passes, and passes of one call, by stage."""
+    """Seconds and passes of one call, by stage."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self.in_passes: dict[str, float] = defaultdict(float)
         self.passes: Counter[str] = Counter()
         self.stage, self.since = "reading the input", perf_counter()
 
@@ -50,24 +47,16 @@ class Recorder:
 
 def record(mdata: MuData) -> Recorder:
     """Integrate, with the progress bar's two hooks replaced wherever the package has imported them."""
-    recorder, run = Recorder(), Chunks.run
-
-    def timed_run(*arguments: Any) -> Any:
-        start = perf_counter()
-        result = run(*arguments)
-        recorder.in_passes[recorder.stage] += perf_counter() - start
-        return result
-
+    recorder = Recorder()
     users = [module for name, module in sys.modules.items() if name.startswith("daif_sc.") and module is not threads]
     with ExitStack() as stack:
-        stack.enter_context(patch.object(Chunks, "run", timed_run))
         for hook in ("announce", "count_pass"):
             for module in users:
                 if vars(module).get(hook) is getattr(threads, hook):
                     stack.enter_context(patch.object(module, hook, getattr(recorder, hook)))
         daif.tl.integrate(mdata)
     recorder.announce(TOTAL)
-    for by_stage in (recorder.seconds, recorder.in_passes, recorder.passes):
+    for by_stage in (recorder.seconds, recorder.passes):
         by_stage[TOTAL] = sum(by_stage.values())
     return recorder
 
@@ -126,13 +115,12 @@ def run(args: Namespace) -> None:
         label, opening = STORAGES[storage]
         table(
             f"Stages for {args.cells:,} cells, {label}",
-            f"Mean ± sd over {args.repeats} runs. A pass reads one modality once. Time inside passes is the part that "
-            "is shared out by blocks of rows.",
-            ["stage", "seconds", "share", "seconds inside passes", "passes"],
+            f"Mean ± sd over {args.repeats} runs. A pass reads one modality once.",
+            ["stage", "seconds", "share", "passes"],
         )
         with scratch(args.scratch) as folder, opening(MuData(bare(atlas(args.cells))), folder) as mdata:
             records = [record(mdata) for _ in range(args.repeats)]
         total = sum(one.seconds[TOTAL] for one in records)
         for stage in records[0].seconds:
-            spent, inside = [one.seconds[stage] for one in records], [one.in_passes[stage] for one in records]
-            row(stage, mean_sd(spent, 2), f"{sum(spent) / total:.0%}", mean_sd(inside, 2), records[0].passes[stage])
+            spent = [one.seconds[stage] for one in records]
+            row(stage, mean_sd(spent, 2), f"{sum(spent) / total:.0%}", records[0].passes[stage])

@@ -1,73 +1,74 @@
+"""The SVD and AMP on the paper's spiked model, where the theory says what they must give."""
+
 import numpy as np
 import pytest
+from simulate import build, explained
 
-from daif_sc.core import amp
-from daif_sc.core.data.block import compact
-from daif_sc.core.data.chunks import as_chunks
-from daif_sc.core.data.design import Design
-from daif_sc.core.data.modality import Modality, Options
-from daif_sc.core.spectral.estimate import first_estimate
-from daif_sc.core.spectral.svd import MARGIN
+import daif_sc as daif
 
 N, P, STRENGTH = 2500, 1500, np.array([2.5, 1.7])
 
 
-def spiked(seed, row_precision=None, strength=STRENGTH):
+def spiked(seed, depths=(1.0,), **options):
+    """The true factors, the matrix, and a MuData of it after `integrate`."""
     rng = np.random.default_rng(seed)
-    u, v = rng.choice([-1.0, 1], (N, len(strength))), rng.choice([-1.0, 1], (P, len(strength)))
-    row_precision = np.ones(N) if row_precision is None else row_precision
-    x = (u * strength) @ v.T / np.sqrt(N) + rng.normal(size=(N, P)) / np.sqrt(row_precision)[:, None]
+    u, v = rng.choice([-1.0, 1], (N, 2)), rng.choice([-1.0, 1], (P, 2))
+    x = (u * STRENGTH) @ v.T / np.sqrt(N) + rng.normal(size=(N, P)) / np.sqrt(np.resize(depths, N))[:, None]
     x *= rng.lognormal(size=P)
-    modality = Modality(
-        as_chunks(x).then(compact).cached(), x.mean(0), np.arange(N), row_precision, Design.intercept(N)
-    )
-    return u, x, first_estimate(modality, Options(), np.zeros((1, P)), 0)
+    return u, x, daif.tl.integrate(build(a=x), copy=True, **options)
 
 
-def test_start_finds_the_rank_the_strengths_and_the_svd():
-    u, x, found = spiked(0)
-    assert found.rank == 2
-    np.testing.assert_allclose(found.loading_scale * np.sqrt(N), STRENGTH, rtol=0.06)
-    whitened = (x - x.mean(0)) * found.matrix.scale
+def evidence(mdata):
+    """Each cell's `b` and the code of its precision, and the precisions."""
+    stored = mdata["a"].obsm["daif_evidence"]
+    return stored[:, :-2], stored[:, -2].astype(int), mdata.uns["daif"]["precisions"]["a"]
+
+
+def test_the_start_finds_the_rank_the_strengths_and_the_svd():
+    u, x, mdata = spiked(0, n_iter=0)
+    entry = mdata.uns["daif"]
+    fitted, spectrum = entry["model"]["model"]["views"]["values"]["0"], entry["spectra"]["a"]
+    assert entry["ranks"] == {"a": 2}
+    np.testing.assert_allclose(fitted["unit"] * np.sqrt(N), STRENGTH, rtol=0.06)
+    whitened = (x - x.mean(0)) * fitted["scale"]
     exact = np.sqrt(np.linalg.eigvalsh(whitened.T @ whitened)[::-1][:2] / (N - 1))
-    np.testing.assert_allclose(found.spectrum.singular[:2], exact, atol=MARGIN / 2 * found.spectrum.clear)
-    precision = np.diag(found.evidence.precisions[0][0])
-    np.testing.assert_allclose(np.mean(found.scores * u, axis=0) ** 2, precision / (1 + precision), atol=0.06)
+    np.testing.assert_allclose(spectrum["singular"][:2], exact, atol=0.005 * spectrum["clear"])
+    b, codes, precisions = evidence(mdata)
+    precision = np.diag(precisions[np.bincount(codes).argmax()])
+    np.testing.assert_allclose(np.mean(b / b.std(0) * u, axis=0) ** 2, precision / (1 + precision), atol=0.06)
 
 
 def test_noise_has_no_factor():
-    assert spiked(1, strength=np.zeros(0))[2].rank == 0
+    rng = np.random.default_rng(1)
+    with pytest.raises(ValueError, match="No component"):
+        daif.tl.integrate(build(a=rng.normal(size=(N, P)) * rng.lognormal(size=P)))
 
 
 @pytest.mark.parametrize("n_iter", [1, 2, 6])
-@pytest.mark.parametrize("depths", [[1.0], [0.5, 2.0]])
-def test_iterates_have_the_noise_of_state_evolution(n_iter, depths):
+@pytest.mark.parametrize("depths", [[1.0], [1.0, 1.0, 4.0]])
+def test_iterates_have_the_noise_of_state_evolution(n_iter, depths, monkeypatch):
     """`b = P u + N(0, P)`, which fails without the Onsager term."""
-    row_precision = np.resize(depths, N)
-    u, _, found = spiked(2, row_precision)
-    (iterate,), _, history = amp.run([found], [np.arange(N)], np.zeros(N), "auto", n_iter)
-    evidence = iterate.evidence
-    u = u * np.sign(np.sum(evidence.b * u, axis=0))
-    for code, precision in enumerate(evidence.precisions[0]):
-        rows = evidence.codes[:, 0] == code
-        slope = np.linalg.lstsq(u[rows], evidence.b[rows])[0]
-        np.testing.assert_allclose(np.diag(slope), np.diag(precision), rtol=0.13)
-        np.testing.assert_allclose(np.var(evidence.b[rows] - u[rows] @ slope, axis=0), np.diag(precision), rtol=0.13)
-    assert history.mean_square.max() < 1.05
+    monkeypatch.setattr("daif_sc.core.amp.SETTLED", 0)
+    u, _, mdata = spiked(2, depths, n_iter=n_iter)
+    b, codes, precisions = evidence(mdata)
+    u = u * np.sign(np.sum(b * u, axis=0))
+    common = np.flatnonzero(np.bincount(codes) > N / 4)
+    assert len(common) == len(set(depths))
+    for code in common:
+        rows, precision = codes == code, np.diag(precisions[code])
+        slope = np.linalg.lstsq(u[rows], b[rows])[0]
+        np.testing.assert_allclose(np.diag(slope), precision, rtol=0.13)
+        np.testing.assert_allclose(np.var(b[rows] - u[rows] @ slope, axis=0), precision, rtol=0.13)
+    history = mdata.uns["daif"]["history"]["0"]
+    assert history["mean_square"].max() < 1.05 and len(history["change"]) <= n_iter
 
 
 def test_amp_improves_on_the_svd():
-    u, _, found = spiked(3)
-    (iterate,), _, _ = amp.run([found], [np.arange(N)], np.zeros(N), "auto", 10)
-
-    def overlap(scores):
-        return np.corrcoef(scores[:, 1], u[:, 1])[0, 1] ** 2
-
-    assert overlap(iterate.evidence.b) > overlap(found.scores) + 0.03
+    (u, _, refined), start = spiked(3), spiked(3, n_iter=0)[2]
+    assert explained(evidence(refined)[0][:, 1], u[:, 1]) > explained(evidence(start)[0][:, 1], u[:, 1]) + 0.03
 
 
 def test_amp_stops_when_its_change_no_longer_falls(monkeypatch):
-    changes = iter([0.2, 0.1, 0.099, 0.05])
-    monkeypatch.setattr(amp, "_relative_change", lambda *_: next(changes))
-    history = amp.run([spiked(4)[2]], [np.arange(N)], np.zeros(N), "auto", 10)[2]
-    assert (history.stop, history.change[-1]) == ("settled", 0.099)
+    monkeypatch.setattr("daif_sc.core.amp.SETTLED", 0)
+    history = spiked(4, n_iter=200)[2].uns["daif"]["history"]["0"]
+    assert history["stop"] == "settled" and history["change"][-1] > 0.9 * history["change"][-2]

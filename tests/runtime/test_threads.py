@@ -2,16 +2,18 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from threading import Event, local
+from threading import Event, active_count, get_ident, local
 from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (loads its BLAS before any limit is set)
-from simulate import cite, embedding
+from simulate import cite, embedding, gaussian
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
+import daif_sc as daif
+from daif_sc.core.data.matrix import Matrix
 from daif_sc.runtime import threads
 
 
@@ -43,6 +45,35 @@ def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
         monkeypatch.setattr(threads, "thread_limit", lambda _, count=count: count)
         results.append(embedding(mdata))
     np.testing.assert_array_equal(*results)
+
+
+def test_nested_maps_keep_their_order_and_the_limit(monkeypatch):
+    monkeypatch.setattr(threads, "thread_limit", lambda _: 2)
+    used = set()
+
+    def inner(item):
+        used.add(get_ident())
+        return item
+
+    with threads.running():
+        found = list(threads.parallel_map(lambda size: list(threads.parallel_map(inner, range(size))), range(30)))
+    assert found == [list(range(size)) for size in range(30)] and len(used) <= 2
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_a_fit_that_fails_in_a_thread_stops_and_changes_nothing(monkeypatch, error):
+    monkeypatch.setattr(threads, "thread_limit", lambda _: 2)
+    mdata = daif.tl.integrate(gaussian(), copy=True)
+    before, model_id, alive = mdata.obsm["X_daif"], mdata.uns["daif"]["model_id"], active_count()
+
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(Matrix, "tdot", fail)
+    with pytest.raises(error):
+        daif.tl.integrate(mdata, rank=2)
+    assert mdata.obsm["X_daif"] is before and mdata.uns["daif"]["model_id"] == model_id
+    assert active_count() <= alive
 
 
 def test_calls_that_overlap_put_the_limit_back(many_cores):

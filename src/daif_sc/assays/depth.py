@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from ..core.data.block import Block, map_values, split_missing
+from ..core.data.block import Block, split_missing
 from ..core.data.matrix import column_moments
 from ..core.data.modality import Modality
 from ..io.container import Source
@@ -26,7 +26,7 @@ def row_totals(block: Block) -> tuple[ndarray, None]:
 
 
 def _row_positives(block: Block) -> tuple[ndarray, None]:
-    return map_values(block, lambda values: 1.0 * (values > 0)).row_sums(), None
+    return block.map(lambda values: 1.0 * (values > 0)).row_sums(), None
 
 
 def _are_centred_counts(found: Survey, modality: Modality) -> bool:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from ..core.data.block import Block, map_values, split_missing
+from ..core.data.block import Block, split_missing
 from ..core.data.chunks import Chunks
 from .survey import Survey, is_constant
 
@@ -39,7 +39,7 @@ def _rates(log_base: float, values: ndarray) -> ndarray:
 
 def _totals(log_base: float, block: Block) -> tuple[ndarray, ndarray]:
     with np.errstate(over="ignore", invalid="ignore"):
-        rows, columns = map_values(split_missing(block)[0], partial(_rates, log_base)).totals()
+        rows, columns = split_missing(block)[0].map(partial(_rates, log_base)).totals()
     return rows[:, 0], columns[:, 0]
 
 
@@ -66,7 +66,7 @@ def _convert(given: Scale, wanted: Scale, block: Block) -> Block:
         rates = _rates(given.log_base, values) * (wanted.total / given.total)
         return np.log1p(rates) / wanted.log_base if wanted.log_base else rates
 
-    return map_values(block, convert)
+    return block.map(convert)
 
 
 def converted(chunks: Chunks, given: Scale, wanted: Scale) -> Chunks:

@@ -17,7 +17,7 @@ from scipy.special import pdtr
 
 from ..assays.detection import declared_assay
 from ..assays.survey import MAX_PANEL, count_by_batch
-from ..core.data.block import Block, map_values, split_missing
+from ..core.data.block import Block, split_missing
 from ..core.data.dense import DenseBlock
 from ..io.names import examples
 from .findings import Draft, Finding, Repair
@@ -105,7 +105,7 @@ def _suspects(draft: Draft, assay: str, detected: ndarray | None) -> tuple[dict[
 
 
 def _shown(sets: ndarray, block: Block) -> tuple[ndarray, None]:
-    return map_values(split_missing(block)[0], lambda values: values != 0).dot(sets), None
+    return split_missing(block)[0].map(lambda values: values != 0).dot(sets), None
 
 
 def _recur(draft: Draft, sets: ndarray, counts: ndarray) -> ndarray:

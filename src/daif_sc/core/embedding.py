@@ -17,12 +17,12 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
-from .data.kernels import hinges
+from ..runtime.threads import parallel_map
 from .data.modality import Modality
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
+from .mixture.shares import NEGLIGIBLE, mixed, totals
 from .mixture.subsample import SAMPLED_CELLS
-from .spectral.tall import fill
 
 # No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
 DOUBT = 0.05
@@ -30,6 +30,8 @@ DOUBT = 0.05
 QUALITY_POWER = 4
 # Modalities without any structure count alike, and as one with a structured share of a fifth.
 LEAST_VARIANCE = 0.002
+# States within which less than this share of the variance of depth is left are mere slices of it, and no structure.
+SLICED = 0.1
 KNOTS = 33
 # No stretch of a factor is lengthened, which would amplify its noise, and a true gap keeps 40% of its width.
 SLOPES = (0.4, 1)
@@ -58,11 +60,10 @@ class Placement:
 
 def _through(knots: ndarray, heights: ndarray, factors: ndarray) -> ndarray:
     """Piecewise linear. Beyond the last knots, where rare types lie, nothing is shortened."""
-    slopes = np.diff(heights, axis=0) / np.diff(knots, axis=0)
-    bends = np.diff(np.vstack([slopes.max(0), slopes, slopes.max(0)]), axis=0)
-    out = np.empty(factors.shape, np.float32)
-    line = [np.array(own, float, order="C") for own in (knots, bends, heights[0], slopes.max(0))]
-    return fill(out, lambda rows: hinges(np.array(factors[rows], float, order="C"), *line))
+    steepest = np.max(np.diff(heights, axis=0) / np.diff(knots, axis=0), axis=0)
+    beyond = (factors - np.clip(factors, knots[0], knots[-1])) * steepest
+    within = parallel_map(lambda j: np.interp(factors[:, j], knots[:, j], heights[:, j]), range(knots.shape[1]))
+    return (np.transpose(list(within)) + beyond).astype(np.float32)
 
 
 def _evened(factors: ndarray) -> tuple[ndarray, ndarray]:
@@ -105,7 +106,7 @@ def _deviations(points: ndarray, log_depth: ndarray, states: ndarray) -> tuple[n
     """The points with depth as their last column: about their mean, and about those of their `states` (cells, K)."""
     overall = np.column_stack([points, log_depth])
     overall -= overall.mean(0)
-    return overall, overall - states @ (states.T @ overall / (states.sum(0)[:, None] + 1e-9))
+    return overall, overall - mixed(states, totals(states, overall) / (states.sum(0)[:, None] + 1e-9))
 
 
 def _are_technical(factors: ndarray, log_depth: ndarray, states: ndarray) -> ndarray:
@@ -147,6 +148,8 @@ def _place(
     if log_depth is not None:
         direction, technical = _depth_direction(points, log_depth, states)
         mixing -= technical * np.outer(direction, direction)
+        overall, within = _deviations(points[:, :0], log_depth, states)
+        technical = 1 if np.sum(within**2) < SLICED * np.sum(overall**2) else technical
         share = np.maximum(share - technical * _explained_by_depth(points, log_depth), 0)
     variances = points.var(0) + 1e-12
     radius = float(np.sqrt(np.average(share, weights=variances) ** QUALITY_POWER + LEAST_VARIANCE))
@@ -163,16 +166,22 @@ def fit_placements(
     """
     rows = np.argsort(keys, kind="stable")[:SAMPLED_CELLS]
     evidence, gaussian = evidence.take(rows), prior.gaussian()
-    factors, states = posterior(gaussian, evidence).mean.astype(float), responsibilities(prior, evidence)
+    factors, states = (
+        posterior(gaussian, evidence, with_sums=False).mean.astype(float),
+        responsibilities(prior, evidence),
+    )
     precision = evidence.typical_precision()
     share = _structured_share(prior, precision, evidence)
     signal_to_noise = np.diag(precision) * np.diag(gaussian.covariances[0]) + 1e-6
-    found = []
-    for own, codes, (modality, places) in zip(evidence.slices, evidence.codes.T, modalities, strict=True):
-        measured = (codes >= 0) | (np.sum(codes >= 0) < KNOTS)
+    states = np.where(states < NEGLIGIBLE, 0, states).astype(float)
+
+    def of_modality(m: int) -> tuple[ndarray, Placement, ndarray | None]:
+        own, has, (modality, places) = evidence.slices[m], evidence.codes[:, m] >= 0, modalities[m]
+        measured = has | (has.sum() < KNOTS)
         values, places = factors[measured, own], places[rows][measured]
         depth = None if modality.log_depth is None else modality.log_depth[places]
         level = depth if modality.background is None else modality.background[places]
         is_technical = None if level is None else _are_technical(values, level, states[measured])
-        found.append((*_place(values, signal_to_noise[own], share[own], depth, states[measured]), is_technical))
-    return found
+        return *_place(values, signal_to_noise[own], share[own], depth, states[measured]), is_technical
+
+    return list(parallel_map(of_modality, range(len(modalities))))

@@ -14,9 +14,8 @@ from .batch.shifts import StateShifts
 from .data.modality import FittedModality, Spectrum
 from .embedding import Placement
 from .fusion.clustering import Fusion
-from .mixture.evidence import Evidence, Sample, column_slices
+from .mixture.evidence import Evidence, Sample, columns_by_name
 from .mixture.posterior import Mixture, posterior
-from .mixture.subsample import KEPT_CELLS
 
 
 @dataclass(frozen=True)
@@ -66,19 +65,6 @@ class Model:
         cluster = self.clusters[name]
         return self.priors[cluster].marginal(columns_by_name(self.ranks(cluster))[name])
 
-    def drawn_cells(self) -> Sample:
-        """Typical cells drawn from the priors. They stand in for the `kept` ones in a model that has none."""
-        rng, evidence = np.random.default_rng(0), {}
-        for cluster, prior in enumerate(self.priors):
-            counts = rng.multinomial(KEPT_CELLS, prior.weights / prior.weights.sum())
-            components = zip(prior.means, prior.untied().covariances, counts, strict=True)
-            factors = rng.permutation(np.vstack([rng.multivariate_normal(*own) for own in components]))
-            for name, own in columns_by_name(self.ranks(cluster)).items():
-                precision = self.modalities[name].loadings.T @ self.modalities[name].loadings
-                noise = rng.multivariate_normal(np.zeros(len(precision)), precision, KEPT_CELLS)
-                evidence[name] = Evidence.scaled(factors[:, own] @ precision + noise, precision)
-        return Sample(evidence, dict.fromkeys(evidence, np.arange(KEPT_CELLS)), KEPT_CELLS)
-
     def by_cluster(self, sample: Sample) -> Iterator[tuple[Mixture, Evidence]]:
         for cluster, prior in enumerate(self.priors):
             yield prior, sample.joined(self.ranks(cluster))
@@ -114,7 +100,3 @@ class Model:
 
     def joint(self, sample: Sample) -> tuple[ndarray, ndarray]:
         return self.embed(sample, is_joint=True)
-
-
-def columns_by_name(ranks: dict[str, int]) -> dict[str, slice]:
-    return dict(zip(ranks, column_slices(list(ranks.values())), strict=True))

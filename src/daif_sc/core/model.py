@@ -7,22 +7,24 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from ..runtime.threads import announce
+from ..runtime.log import warn
+from ..runtime.threads import announce, parallel_map
 from . import amp
 from .batch.effects import Outcome, refine, remove_effects
-from .checks import check_overlap, check_prior_size, with_factors
+from .checks import check_prior_size, with_factors
 from .data.design import Design
 from .data.modality import BatchEffects, FittedModality, Modality
 from .embedding import fit_placements
 from .fitted import Model
 from .fusion.clustering import fuse
 from .mixture.evidence import Sample
-from .mixture.prior import final_prior, fit_prior
-from .mixture.subsample import kept_cells
+from .mixture.prior import fit_prior
+from .mixture.subsample import SAMPLED_CELLS, kept_cells
 from .settings import Settings
-from .sharing import share_factors, through_states
+from .sharing import Partners, share_factors, through_states
 from .spectral.borrowing import steadied
-from .spectral.estimate import Estimate, first_estimate
+from .spectral.estimate import Estimate, first_estimate, panel_estimate
+from .spectral.panel import plain_rank
 
 
 def fit(
@@ -33,7 +35,6 @@ def fit(
     Also returns the training cells' Onsager-corrected evidence, which is distributed like that of new cells, and what
     was found about their batches.
     """
-    check_overlap(_rows_of_cells(modalities, len(keys)))
     announce("batch effects")
     modalities, effects, outcome = remove_effects(
         modalities, settings.options, design, keys, settings.seed, settings.repair
@@ -41,18 +42,16 @@ def fit(
     rows, cells = _rows_of_cells(modalities, len(keys)), {name: own.cells for name, own in modalities.items()}
 
     announce("whitening and SVD")
-    estimates = {
-        name: first_estimate(
-            own.cached(),
-            settings.options[name],
-            effects[name].shifts,
-            settings.seed,
-            outcome.decompositions.pop(name, None),
-        )
-        for name, own in modalities.items()
-    }
-    spectra = {name: own.spectrum for name, own in estimates.items()}
+
+    def estimate(name: str) -> Estimate:
+        modality, earlier = modalities[name].cached(), outcome.decompositions.pop(name, None)
+        options, shifts = settings.options[name], effects[name].shifts
+        return first_estimate(modality, options, shifts, keys[modality.cells], settings.seed, earlier)
+
+    estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
     tags = {name for name, own in modalities.items() if own.is_tag}
+    estimates = _without_plain_noise(estimates, modalities, effects, rows, keys, settings)
+    spectra = {name: own.spectrum for name, own in estimates.items()}
     estimates, linked = share_factors(estimates, rows, keys, tags, settings)
     estimates = with_factors(estimates, settings.options)
     tags = tags if estimates.keys() - tags else set()
@@ -70,39 +69,58 @@ def fit(
         check_prior_size(settings.prior, ranks)
 
     announce("priors and AMP")
+    estimates = {name: replace(own, scores=own.scores[:0].copy()) for name, own in estimates.items()}
+    states, histories, iterates = [], [], {}
     for ranks in clusters:
-        estimates |= through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
-    clusters = [{name: estimates[name].rank for name in ranks} for ranks in clusters]
-    estimates = {name: own.for_amp() if settings.n_iter else own for name, own in estimates.items()}
-    runs = [
-        amp.run(
-            [estimates[name] for name in ranks], [cells[name] for name in ranks], keys, settings.prior, settings.n_iter
-        )
-        for ranks in clusters
-    ]
-    iterates = {
-        name: own for ranks, run in zip(clusters, runs, strict=True) for name, own in zip(ranks, run[0], strict=True)
-    }
+        members, found = through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
+        estimates |= members
+        last, history = amp.run(members, cells, len(keys), found, settings.prior, settings.n_iter)
+        iterates.update(last)
+        states.append(found)
+        histories.append(history)
     sample = Sample(
         {name: iterates[name].evidence for name in estimates}, {name: cells[name] for name in estimates}, len(keys)
     )
-    priors, histories = tuple(run[1] for run in runs), tuple(run[2] for run in runs)
     fitted = {
         name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
     }
-    model = Model(fitted, spectra, fusion, priors, histories, None, None, (), outcome.usual_shift)
-    del estimates, iterates, runs  # Their arrays of cells by factors would outlast the rest of the fit.
+    model = Model(fitted, spectra, fusion, (), tuple(histories), None, None, (), outcome.usual_shift)
+    del estimates, members, last, iterates  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
     outcome = replace(outcome, aligned=None)
-    priors = tuple(
-        fit_prior(evidence, settings.prior, keys)
-        if state_shifts
-        else final_prior(start, evidence, settings.prior, keys)
-        for start, evidence in model.by_cluster(sample)
-    )
+    sampled = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
+    priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, sampled, strict=True))
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
     return _with_placements(model, sample, modalities, rows, keys), sample, outcome
+
+
+def _without_plain_noise(
+    estimates: dict[str, Estimate],
+    modalities: dict[str, Modality],
+    effects: dict[str, BatchEffects],
+    rows: dict[str, ndarray],
+    keys: ndarray,
+    settings: Settings,
+) -> dict[str, Estimate]:
+    """Small panels without the directions that nothing shows to be signal, unless they were asked for as they are."""
+    found = dict(estimates)
+    for name, modality in modalities.items():
+        options, shifts = settings.options[name], effects[name].shifts
+        if estimates[name].amp is None and options.low_dim is None and not modality.is_tag:
+            sample = modality.take(mask := modality.first(keys[modality.cells], SAMPLED_CELLS))
+            values = sample.chunks.run(lambda block: (block.toarray(), None))[0] - sample.design @ shifts
+            others = {other: own for other, own in estimates.items() if other != name}
+            partners = Partners.of(others, rows, sample.cells).leading()
+            log_depth = modality.log_depth[mask] if modality.is_relative and modality.log_depth is not None else None
+            if (rank := plain_rank(values, partners, log_depth)) is not None:
+                found[name] = panel_estimate(modality, options, shifts, rank)
+    if any(own.rank for own in found.values()) or not any(own.rank for own in estimates.values()):
+        return found
+    warn(
+        f"Nothing in {list(found)} stands clear of the noise. Small panels are kept as they are, and may be all noise."
+    )
+    return estimates
 
 
 def _rows_of_cells(modalities: dict[str, Modality], n_cells: int) -> dict[str, ndarray]:

@@ -96,7 +96,8 @@ def project(
 
     matches = {}
     if len(new):
-        atlas = Atlas(mapper.points(model.kept or model.drawn_cells()), model.usual_shift)
+        assert model.kept is not None
+        atlas = Atlas(mapper.points(model.kept), model.usual_shift)
         for key, batch in enumerate(design.batches):
             if len(terms := np.intersect1d(batch, new)):
                 matches[key] = mapper.match(atlas, key, terms)

@@ -1,17 +1,19 @@
-"""What a modality may borrow factors from: other modalities, and the cell states of its fusion cluster."""
+"""What a modality learns from its partners: the other modalities, and the cell states of its fusion cluster."""
 
 from __future__ import annotations
 
-from itertools import product
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
+from ..runtime.threads import parallel_map
+from .data.tall import inner, times
 from .fusion.clustering import Rule
-from .mixture.evidence import Sample
-from .mixture.prior import fine_states
+from .mixture.evidence import Sample, columns_by_name
+from .mixture.states import ROWS_PER_COMPONENT, CellStates
 from .settings import Settings
-from .spectral.borrowing import borrow
+from .spectral.borrowing import borrow, with_borrowed_scores
 from .spectral.estimate import MAX_RANK, Estimate
 
 # States are an array of cells by states. Beyond this many cells the noise edge itself is low enough.
@@ -19,6 +21,37 @@ MAX_STATE_CELLS = 20_000
 MAX_PARTNER_CELLS = 5 * MAX_STATE_CELLS
 # In sd of a cell's noise. States show many true factors that move none of them as far, and so tell no cells apart.
 LEAST_SHIFT = 3
+
+
+@dataclass(frozen=True)
+class Partners:
+    """Some modalities' `scores` side by side for the same cells, with zero where a cell lacks one."""
+
+    scores: ndarray
+    columns: dict[str, slice]
+
+    @classmethod
+    def of(cls, estimates: dict[str, Estimate], rows: dict[str, ndarray], cells: ndarray) -> Partners:
+        ranks = {name: own.scores.shape[1] for name, own in estimates.items()}
+        found = cls(np.zeros((len(cells), sum(ranks.values())), np.float32), columns_by_name(ranks))
+        for name, columns in found.columns.items():
+            if (has := rows[name][cells] >= 0).any():
+                scores = estimates[name].scores[rows[name][cells[has]]]
+                found.scores[has, columns] = scores - scores.mean(0)
+        return found
+
+    def leading(self) -> ndarray:
+        """A test has no power with as many directions as cells. So of many, it takes those that are shared most."""
+        size = max([len(self.scores) // ROWS_PER_COMPONENT, *(own.stop - own.start for own in self.columns.values())])
+        if size >= self.scores.shape[1]:
+            return self.scores
+        return times(self.scores, np.linalg.eigh(inner(self.scores, self.scores))[1][:, -size:])
+
+    def sources(self, factors: ndarray) -> set[str]:
+        """For each of these factors, the modality that it follows most closely."""
+        products = inner(self.scores, factors) ** 2 / (np.sum(self.scores**2, axis=0)[:, None] + 1e-30)
+        best = np.argmax([products[own].sum(0) for own in self.columns.values()], axis=0)
+        return {list(self.columns)[index] for index in best}
 
 
 def _may_fuse(rule: Rule, pair: tuple[str, str]) -> bool:
@@ -31,41 +64,52 @@ def _may_fuse(rule: Rule, pair: tuple[str, str]) -> bool:
 def share_factors(
     own: dict[str, Estimate], rows: dict[str, ndarray], keys: ndarray, tags: set[str], settings: Settings
 ) -> tuple[dict[str, Estimate], list[tuple[str, str]]]:
-    """Let each modality borrow from the others, the strongest first. Also returns the pairs in which one did."""
-    lenders = sorted((name for name in own if own[name].rank), key=lambda name: -np.log1p(own[name].strength).sum())
-    estimates, linked = dict(own), []
-    for name, lender in product(own, lenders):
-        if name != lender and not tags & {name, lender} and _may_fuse(settings.fusion, (name, lender)):
-            cells, before = np.flatnonzero((rows[name] >= 0) & (rows[lender] >= 0)), estimates[name]
-            if len(cells) > MAX_PARTNER_CELLS:
-                cells = cells[np.argsort(keys[cells], kind="stable")[:MAX_PARTNER_CELLS]]
-            partner, limit = own[lender].scores[rows[lender][cells]], settings.options[name].rank or MAX_RANK
-            estimates[name] = borrow(before, rows[name][cells], partner, keys[cells], limit, settings.seed)
-            linked += [(name, lender)] * (estimates[name].rank > before.rank)
-    return estimates, linked
+    """Let each modality borrow from all others, in one test. Also returns the pairs in which one did."""
+    order = np.argsort(keys, kind="stable")
+
+    def from_others(name: str) -> tuple[Estimate, set[str]]:
+        before, lenders = own[name], {other: own[other] for other in own if other != name and own[other].rank}
+        lenders = {
+            other: lender
+            for other, lender in lenders.items()
+            if not tags & {name, other} and _may_fuse(settings.fusion, (name, other))
+        }
+        if before.amp is None or not lenders:
+            return before, set()
+        is_shared = (rows[name] >= 0) & np.any([rows[other] >= 0 for other in lenders], axis=0)
+        cells, limit = order[is_shared[order]][:MAX_PARTNER_CELLS], settings.options[name].rank or MAX_RANK
+        partners = Partners.of(lenders, rows, cells)
+        found = borrow(before, rows[name][cells], partners.leading(), limit, settings.seed, tests=len(own))
+        if found.amp is None or not found.n_borrowed:
+            return before, set()
+        sources = partners.sources(found.amp.factors[rows[name][cells], before.rank :])
+        return found if before.rank else with_borrowed_scores(found), sources
+
+    results = dict(zip(own, parallel_map(from_others, list(own)), strict=True))
+    linked = [(name, other) for name, (_, sources) in results.items() for other in sources]
+    return {name: found for name, (found, _) in results.items()}, linked
 
 
 def through_states(
     cluster: dict[str, Estimate], cells: dict[str, ndarray], rows: dict[str, ndarray], keys: ndarray, settings: Settings
-) -> dict[str, Estimate]:
-    """Let each modality of a fusion cluster borrow from the cell states that all of them show together.
+) -> tuple[dict[str, Estimate], CellStates]:
+    """Find the cell states that the modalities of a fusion cluster show together, and let each borrow from them.
 
     Fine types can be told apart in the factors that a modality has, although those span only a part of what differs
     between the types. Averaged over a state's cells, the rest stands clear of the noise.
     """
+    ranks = {name: own.evidence.dim for name, own in cluster.items() if own.evidence.dim}
+    sample = Sample({name: cluster[name].evidence for name in ranks}, {name: cells[name] for name in ranks}, len(keys))
+    states = CellStates.of(sample.joined(ranks), keys)
     if all(own.amp is None for own in cluster.values()):
-        return cluster
+        return cluster, states
     chosen = np.argsort(keys, kind="stable")
-    chosen = chosen[np.any([rows[name][chosen] >= 0 for name in cluster], axis=0)][:MAX_STATE_CELLS]
-    sample = Sample(
-        {name: own.evidence for name, own in cluster.items()}, {name: cells[name] for name in cluster}, len(keys)
-    )
-    evidence = sample.take(chosen).joined({name: own.rank for name, own in cluster.items()})
-    shares, estimates = fine_states(evidence, keys[chosen]), dict(cluster)
-    for name, estimate in cluster.items() if shares.shape[1] > 1 else ():
+    chosen = chosen[np.any([rows[name][chosen] >= 0 for name in ranks], axis=0)][:MAX_STATE_CELLS]
+    shares = states.shares(sample.take(chosen).joined(ranks))
+
+    def from_states(name: str) -> Estimate:
         has, limit = rows[name][chosen] >= 0, settings.options[name].rank or MAX_RANK
-        own = chosen[has]
-        estimates[name] = borrow(
-            estimate, rows[name][own], shares[has], keys[own], limit, settings.seed, LEAST_SHIFT**2
-        )
-    return estimates
+        return borrow(cluster[name], rows[name][chosen[has]], shares[has], limit, settings.seed, LEAST_SHIFT**2)
+
+    found = parallel_map(from_states, list(cluster)) if shares.shape[1] > 1 else cluster.values()
+    return dict(zip(cluster, found, strict=True)), states

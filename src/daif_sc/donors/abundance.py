@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import stdtr
 
-from ..core.spectral.tall import without
+from ..core.data.tall import without
 from .contrasts import Contrast, Result
 
 # A type leaves the reference if it differs at this level, after a Bonferroni correction.

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 from scipy.special import betaincc
 
-from ..core.spectral.tall import without
+from ..core.data.tall import without
 from ..stats.groups import indicator
 
 # The column's own and two for the noise: two donors against two, or three that were each sampled twice.

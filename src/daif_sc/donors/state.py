@@ -16,7 +16,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import betainc, digamma, ndtr, ndtri, polygamma, stdtr
 
-from ..core.spectral.tall import without
+from ..core.data.tall import without
 from .contrasts import ZERO, Contrast, Result, span
 
 # What is learnt across features needs this many for each number: a term of a trend, or a donor's noise.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..core.fitted import Model
-from ..core.mixture.evidence import Evidence, Sample, column_slices
+from ..core.mixture.evidence import Evidence, Sample, column_slices, columns_by_name
 from ..core.mixture.posterior import Conditional, Mixture, draw, map_rows, posterior
 from ..stats.groups import group_means
 
@@ -23,7 +23,7 @@ LatentsOf = Callable[[ndarray], "Latents"]
 def factor_columns(model: Model) -> dict[str, slice]:
     """Each modality's columns among a predictor's factors, which stand in the order of the fusion clusters."""
     ranks = {name: rank for cluster in range(len(model.priors)) for name, rank in model.ranks(cluster).items()}
-    return dict(zip(ranks, column_slices(list(ranks.values())), strict=True))
+    return columns_by_name(ranks)
 
 
 @dataclass(frozen=True)
@@ -70,18 +70,12 @@ class Latents:
         def solve(columns: slice, conditional: Conditional, rows: ndarray, b: ndarray) -> ndarray:
             shares = conditional.responsibilities(b)[0]
             if columns == widest[2]:
-                mean[rows, columns] = conditional.moments(b, shares)[0]
+                mean[rows, columns] = conditional.moments(b, shares, False, False)[0]
             return _variance_along(directions(rows, mean[rows])[:, columns], conditional, shares, b)
-
-        def alone(columns: slice, rows: ndarray, means: ndarray, covariances: ndarray) -> ndarray:
-            if columns == widest[2]:
-                mean[rows, columns] = means
-            along = directions(rows, mean[rows])[:, columns]
-            return np.maximum(np.vecdot(along, (covariances @ along[:, :, None])[:, :, 0]), 0)
 
         variance = np.zeros(len(self))
         for prior, evidence, columns in widest, *narrow:
-            for rows, own in map_rows(partial(solve, columns), prior, evidence, partial(alone, columns)):
+            for rows, own in map_rows(partial(solve, columns), prior, evidence):
                 variance[rows] += own
         return mean, variance
 

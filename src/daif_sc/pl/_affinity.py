@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from mudata import MuData
 
-from ..core.fusion.clustering import PERMUTATIONS
+from ..core.fusion.dependence import PERMUTATIONS
 from ..runtime.errors import blames
 from ._canvas import Canvas, Drawn
 from ._heatmap import heatmap

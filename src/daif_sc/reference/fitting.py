@@ -11,6 +11,7 @@ from mudata import MuData
 from ..checks.batches import failed_modality, unmatched_batches
 from ..checks.cells import chance_pairing
 from ..checks.findings import Review, Table
+from ..checks.overlap import check_overlap
 from ..core import model as core
 from ..core.batch.effects import Outcome
 from ..core.mixture.evidence import Sample
@@ -43,6 +44,7 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
                 "low_dim",
             )
         modalities[name] = modality
+    check_overlap(modalities)
     model, sample, outcome = core.fit(modalities, design, cell_keys(mdata, plan.settings.seed), plan.settings)
     _report_batches(outcome, terms, review)
     check_sample(sample)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..io.transaction import check_copy
 from ..runtime.errors import InputError, either
 from ..runtime.log import logger, warn
 from ..runtime.threads import announce
+from ..storage.abilities import drawn_cells
 from ..storage.decisions import effect_sizes
 from ..storage.entry import stored_entry
 from ..storage.reference import Reference
@@ -104,6 +105,8 @@ def read_query(
         logger.info(f"{name}: the query has {count} of the model's {len(recipe.used)} features ({overlap[name]:.0%})")
     new = _new_batches(model, modalities, labels)
     keys = cell_keys(query, reference.parameters["rng"]) if len(new) else np.zeros(query.n_obs)
+    if len(new) and model.kept is None:
+        model = replace(model, kept=drawn_cells(model))
     found = project(model, modalities, features, design, new, keys)
     if len(matched := np.setdiff1d(new, found.unmatched)):
         logger.info(f"new batches: {effect_sizes(names(labels)[matched], found.sizes[matched])}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any, get_args
 
@@ -105,7 +104,7 @@ def _options(name: str, own: dict[str, Any]) -> Options:
 def _measure(dependence: Any) -> tuple[Measure, str]:
     """The measure, and its name."""
     if callable(dependence):
-        return partial(by_repetition, dependence), getattr(dependence, "__name__", "function")
+        return by_repetition(dependence), getattr(dependence, "__name__", "function")
     return MEASURES[one_of("dependence", dependence, get_args(Dependence), ", or a function of two arrays")], dependence
 
 

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import partial
 from itertools import islice
 from threading import Lock
@@ -35,6 +35,7 @@ class _Run(NamedTuple):
     bar: tqdm
     memo: dict[Any, Any]
     storages: set[str]
+    is_in_pool: bool = False
 
 
 _current: ContextVar[_Run | None] = ContextVar("daif_run", default=None)
@@ -131,23 +132,32 @@ def running(*, progress: bool = False) -> Iterator[None]:
             yield
         finally:
             _current.reset(token)
+            pool.shutdown(cancel_futures=True)  # After an error or an interrupt, the other work ends too.
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """Results in the order of `items`, so sums do not depend on the threads, with few held at once."""
+    """Results in the order of `items`, so sums do not depend on the threads, with few held at once.
+
+    The `function` may call this again. One of the pool's threads does not wait idly then, but takes back items that no
+    other has begun. So nested calls cannot block each other, and one modality's passes fill the gaps between another's.
+    """
     run = _current.get()
     if run is None or run.threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    yield from in_order((run.pool.submit(function, item) for item in items), 2 * run.threads)
-
-
-def in_order(futures: Iterator[Future[R]], ahead: int) -> Iterator[R]:
-    """Their results. The iterator starts them, and is kept no more than `ahead` in front of the caller."""
-    pending = deque(islice(futures, ahead))
+    context = copy_context()
+    context.run(_current.set, run._replace(is_in_pool=True))
+    tasks = ((run.pool.submit(context.copy().run, function, item), item) for item in items)
+    pending = deque(islice(tasks, 2 * run.threads))
     while pending:
-        pending.extend(islice(futures, 1))
-        yield pending.popleft().result()
+        for place, (future, item) in enumerate(list(pending) if run.is_in_pool else ()):
+            if not pending[0][0].done() and future.cancel():
+                pending[place] = Future(), item
+                pending[place][0].set_result(function(item))
+                break
+        else:
+            pending.extend(islice(tasks, 1))
+            yield pending.popleft()[0].result()
 
 
 def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:

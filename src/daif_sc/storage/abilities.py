@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..assays.recipes import Recipe
 from ..core.fitted import Model
+from ..core.mixture.evidence import Evidence, Sample, columns_by_name
+from ..core.mixture.subsample import KEPT_CELLS
 
 
 @dataclass(frozen=True)
@@ -26,3 +30,17 @@ class Abilities:
         since_format_2 = model.placements is not None
         before_format_3 = any(recipe.weighs_by_depth for recipe in recipes.values())
         return cls(since_format_2, since_format_2, before_format_3)
+
+
+def drawn_cells(model: Model) -> Sample:
+    """Typical cells drawn from the priors. They stand in for the `kept` ones in a model that has none."""
+    rng, evidence = np.random.default_rng(0), {}
+    for cluster, prior in enumerate(model.priors):
+        counts = rng.multinomial(KEPT_CELLS, prior.weights / prior.weights.sum())
+        components = zip(prior.means, prior.untied().covariances, counts, strict=True)
+        factors = rng.permutation(np.vstack([rng.multivariate_normal(*own) for own in components]))
+        for name, own in columns_by_name(model.ranks(cluster)).items():
+            precision = model.modalities[name].loadings.T @ model.modalities[name].loadings
+            noise = rng.multivariate_normal(np.zeros(len(precision)), precision, KEPT_CELLS)
+            evidence[name] = Evidence.scaled(factors[:, own] @ precision + noise, precision)
+    return Sample(evidence, dict.fromkeys(evidence, np.arange(KEPT_CELLS)), KEPT_CELLS)

@@ -48,7 +48,7 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         noise are dropped with a warning.
     low_dim
         Whether to treat a modality as a small panel, which keeps most of its directions. `"auto"` does so for
-        up to 60 features.
+        up to 60 features, but drops the directions that prove to be plain noise.
     noise
         `"feature"` estimates a noise level for each feature, `"global"` one for all features. Each cell's own level
         is measured in both cases, except in a small panel.
@@ -67,8 +67,8 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         that takes two arrays with the same cells in rows and returns a number in [0, 1].
     prior
         The covariances of the Gaussian mixture priors: `"isotropic"` as in the paper, `"tied"`, `"full"`, or none
-        (`"npmle"`, up to 10 dimensions). `"auto"` gives each component its own, shrunk to the pooled one, where the
-        data supports that. The number of components is always chosen from the data.
+        (`"npmle"`, up to 10 dimensions). `"auto"` ties them, and then widens the components that lie along a
+        continuum. The number of components is always chosen from the data.
     n_iter
         The most AMP iterations. AMP stops sooner once it has settled.
     repair

@@ -45,7 +45,7 @@ def variance_explained(
         a modality recovers through its own noise.
     `by="modality"`
         For each modality, the share that all others together predict (`shared`), the share that measuring it adds
-        (`unique`), and the rest, which is lost in noise (`unresolved`).
+        (`unique`), and the rest, which is lost in noise (`unresolved`). That is all of a modality that was left out.
     `by="factor"`
         For each factor its `modality`, its `share` of that modality's signal, its `signal_to_noise` in a typical
         cell, and whether it `is_borrowed`: under its modality's noise edge, and found through another modality or
@@ -74,6 +74,7 @@ def _by_modality(sharing: Sharing) -> pd.DataFrame:
     names = list(sharing.model.modalities)
     shares = [sharing.split(name, [other for other in names if other != name]) for name in names]
     table = pd.DataFrame(shares, pd.Index(names, name="modality"), ["shared", "unique"])
+    table = table.reindex(pd.Index(list(sharing.model.spectra), name="modality"), fill_value=0.0)
     return table.assign(unresolved=(1 - table["shared"] - table["unique"]).clip(lower=0))
 
 

@@ -1,15 +1,18 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist
+from scipy.stats import skew
+from simulate import build, observe
 from statsmodels.stats.dist_dependence_measures import distance_correlation
 
+import daif_sc as daif
+from daif_sc.core.fusion import dependence
 from daif_sc.core.fusion.clustering import fuse
 from daif_sc.core.fusion.dependence import MEASURES
 
 
-def measure(name, x, y, order=None):
-    order = np.arange(len(x)) if order is None else order
-    return MEASURES[name](x, y, order[None].astype(np.uint32))[0]
+def measure(name, x, y):
+    return MEASURES[name]({0: x, 1: y}, [(0, 1)], 0)[0][0]
 
 
 @pytest.fixture
@@ -42,10 +45,19 @@ def test_dcor_approaches_the_squared_distance_correlation():
     assert measure("dcor", x, y) == pytest.approx(distance_correlation(x, y) ** 2, abs=0.01)
 
 
-@pytest.mark.parametrize("name", MEASURES)
-def test_an_order_is_a_permutation_of_the_second(name, pair):
-    order = np.random.default_rng(2).permutation(120)
-    assert measure(name, *pair, order) == pytest.approx(measure(name, pair[0], pair[1][order]), abs=1e-4)
+@pytest.mark.parametrize("name", ["cka", "dcor"])
+@pytest.mark.parametrize("n", [12, 60])
+def test_the_null_has_the_moments_of_shuffled_cells(name, n, monkeypatch):
+    monkeypatch.setattr(dependence, "PERMUTATIONS", 200_000)
+    rng = np.random.default_rng(2)
+    x, y = rng.lognormal(size=(n, 2)), rng.lognormal(size=(n, 1))
+    null = MEASURES[name]({0: x, 1: y}, [(0, 1)], 0)[0][1][1:]
+    monkeypatch.setattr(dependence, "PERMUTATIONS", 1)
+    scores = {0: x} | {m: rng.permutation(y) for m in range(1, 4000)}
+    shuffled = [own[0] for _, own in MEASURES[name](scores, [(0, m) for m in range(1, 4000)], 0)]
+    np.testing.assert_allclose([np.mean(shuffled), np.std(shuffled)], [0, 1], atol=0.06)
+    assert skew(shuffled) == pytest.approx(skew(null), rel=0.2)
+    assert np.mean(shuffled > np.quantile(null, 0.99)) < 0.016
 
 
 def test_only_the_papers_cka_fails_at_real_ranks():
@@ -88,3 +100,10 @@ def test_the_gap_statistic_joins_equally_dependent_modalities():
 
 def test_false_merges_stay_rare_among_many_modalities():
     assert sum(len(set(labels(range(6), seed=seed, n=100))) < 6 for seed in range(40)) <= 2
+
+
+def test_twenty_modalities_fall_into_their_clusters():
+    rng = np.random.default_rng(0)
+    groups, factors = np.r_[np.arange(15) % 3, 3:8], rng.normal(size=(8, 400, 3))
+    mdata = build(**{f"m{m}": observe(rng, factors[group], 80) for m, group in enumerate(groups)})
+    assert list(daif.tl.integrate(mdata, copy=True).uns["daif"]["clusters"].values()) == groups.tolist()

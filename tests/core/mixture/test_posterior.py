@@ -4,7 +4,6 @@ from scipy.stats import multivariate_normal
 
 from daif_sc.core.mixture import em
 from daif_sc.core.mixture.evidence import Evidence, join
-from daif_sc.core.mixture.lone import _as_points, _log_shares
 from daif_sc.core.mixture.posterior import Mixture, draw, posterior
 
 
@@ -94,6 +93,3 @@ def test_a_lone_row_gets_the_posterior_that_it_has_in_a_group(rank, n_covariance
     for row in range(20):
         alone = posterior(prior, evidence.take([row]), with_sd=True)
         np.testing.assert_allclose([alone.mean[0], alone.sd[0]], [together.mean[row], together.sd[row]], atol=1e-5)
-    points, noise = _as_points(evidence)
-    logits = _log_shares(prior.weights, points[0] - prior.means, prior.untied().covariances, noise[0])
-    assert np.isinf(logits).any() == (rank > 0)

@@ -5,9 +5,10 @@ import pytest
 
 from daif_sc.core.mixture import em
 from daif_sc.core.mixture.evidence import Evidence, join
+from daif_sc.core.mixture.loadings import fit_loading_prior
 from daif_sc.core.mixture.posterior import Mixture, posterior
-from daif_sc.core.mixture.prior import fit_loading_prior, fit_prior
-from daif_sc.core.mixture.subsample import subsample
+from daif_sc.core.mixture.prior import fit_prior
+from daif_sc.core.mixture.subsample import sampled_rows
 from daif_sc.reference.parameters import Prior
 
 CORNERS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
@@ -71,7 +72,8 @@ def test_a_subsample_favours_a_rare_state_and_weights_it_back():
     rng = np.random.default_rng(4)
     u = rng.normal(size=(50_000, 3)) * [1, 1, 0.1]
     u[:50, 2] = 30
-    sample = subsample(seen_through_noise(rng, u, np.full(3, 10.0)), rng.random(50_000), 1000)
+    evidence = seen_through_noise(rng, u, np.full(3, 10.0))
+    sample = evidence.take(*sampled_rows(evidence, rng.random(50_000), 1000))
     rare = sample.b[:, 2] > 150
     assert len(sample) == 1000
     assert rare.sum() > 20
@@ -102,3 +104,14 @@ def test_the_prior_of_faint_loadings_keeps_every_direction():
         prior = fit_loading_prior(seen_through_noise(rng, rng.normal(size=(2000, 2)), np.full(2, 0.02)), "auto")
         moments = prior.untied().covariances + prior.means[:, :, None] * prior.means[:, None]
         assert np.linalg.eigvalsh(np.tensordot(prior.weights, moments, 1))[0] > 0.09
+
+
+@pytest.mark.parametrize("kind", ["sparse", "signs"])
+def test_the_prior_of_loadings_beats_a_gaussian(kind):
+    rng = np.random.default_rng(0)
+    sparse = rng.normal(size=(3000, 3)) * (rng.random((3000, 1)) < 0.1) / np.sqrt(0.1)
+    loadings = sparse if kind == "sparse" else rng.choice([-1.0, 1], (3000, 3))
+    evidence = seen_through_noise(rng, loadings, np.full(3, 4.0))
+    priors = fit_loading_prior(evidence, "auto"), Mixture.standard(3)
+    learnt, gaussian = (np.mean((posterior(prior, evidence).mean - loadings) ** 2) for prior in priors)
+    assert learnt < 0.5 * gaussian

@@ -138,3 +138,22 @@ def test_cell_states_reveal_factors_under_the_edge():
     assert np.sum(entry["spectra"]["a"]["singular"] > entry["spectra"]["a"]["clear"]) <= 3
     assert 15 < entry["ranks"]["a"] <= 39 and "or cell states" in entry["decisions"][0]
     assert explained(mdata["a"].obsm["X_daif"], own[types, :100]) > 0.35
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_matrix])
+def test_a_start_on_a_subsample_loses_no_factor(monkeypatch, store):
+    """The weak factors lie under the subsample's edge, and many features do not occur in it."""
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(3000, 8)) * np.geomspace(1, 0.35, 8)
+    x = rng.poisson(np.exp(rng.normal(-1, 2, 600).clip(max=1) + factors @ rng.normal(0, 0.25, (8, 600))))
+    results = []
+    for cells in 10_000, 200:
+        monkeypatch.setattr("daif_sc.core.spectral.whitening.START_CELLS", cells)
+        results.append(daif.tl.integrate(build(rna=store(x)), copy=True)["rna"].obsm["X_daif"])
+    assert abs(results[0].shape[1] - results[1].shape[1]) <= 1
+    assert explained(results[1], factors) == pytest.approx(explained(results[0], factors), abs=0.005)
+
+
+def test_a_rank_of_two_hundred():
+    rng = np.random.default_rng(0)
+    assert embedding(build(a=observe(rng, rng.normal(size=(2000, 200)), 1500, 0.12))).shape[1] == 200

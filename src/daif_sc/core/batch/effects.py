@@ -14,11 +14,11 @@ from numpy import ndarray
 from ..data.design import Design
 from ..data.matrix import design_sums
 from ..data.modality import BatchEffects, Modality, Options
+from ..data.tall import fill, summed
 from ..mixture.evidence import Sample
 from ..mixture.seeding import group_means
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
-from ..spectral.tall import fill, summed
 from ..spectral.whitening import Decomposition
 from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
 from .features import calibrate, regression, relative_sizes, with_rates, within_states
@@ -46,11 +46,11 @@ class Outcome:
     aligned: Points | None
 
 
-def _centred_estimate(modality: Modality, options: Options, seed: int) -> Estimate:
+def _centred_estimate(modality: Modality, options: Options, keys: ndarray, seed: int) -> Estimate:
     """With all that the design explains taken out, so that no factor is spent on it."""
     design, weight = modality.design, modality.row_precision
     sums = design_sums(modality.chunks, design.weighted(weight))
-    return first_estimate(modality, options, regression(design, weight, design.size) @ sums, seed)
+    return first_estimate(modality, options, regression(design, weight, design.size) @ sums, keys[modality.cells], seed)
 
 
 def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], design: Design) -> Points:
@@ -157,9 +157,9 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is
 
 
 def _match(
-    modalities: dict[str, Modality], options: dict[str, Options], design: Design, seed: int
+    modalities: dict[str, Modality], options: dict[str, Options], design: Design, keys: ndarray, seed: int
 ) -> tuple[dict[str, Estimate], Points]:
-    estimates = {name: _centred_estimate(own, options[name], seed) for name, own in modalities.items()}
+    estimates = {name: _centred_estimate(own, options[name], keys, seed) for name, own in modalities.items()}
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
 
 
@@ -178,10 +178,10 @@ def remove_effects(
     if not design.groups().any() and not len(design.covariates):
         return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool), {}, 0.0, {}, None)
     described = {name: own for name, own in modalities.items() if not own.is_tag}
-    estimates, points = _match(described, options, design, seed)
+    estimates, points = _match(described, options, design, keys, seed)
     if (failed := failed_batches(points, design)) and repair:
         described |= {name: _without_batches(described[name], terms) for name, terms in failed.items()}
-        estimates, points = _match(described, options, design, seed)
+        estimates, points = _match(described, options, design, keys, seed)
     _remove_covariates(points, design, keys)
     island, usual = _align_keys(points, design, keys)
     is_alone = np.isin(np.arange(design.size), design.batches) & (np.bincount(island)[island] == 1)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy import ndarray
 
+from ..data.tall import fill, inner
 from ..mixture.evidence import Evidence, Sample, column_slices
-from ..spectral.tall import fill, inner
 
 # Of a typical cell's precision: keeps a cell with few features in range, and hardly shrinks a shallow one.
 RIDGE = 0.05

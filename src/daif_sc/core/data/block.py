@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -76,11 +76,6 @@ def as_block(x: Any, start: int = 0, stop: int | None = None) -> Block:
     indptr = (x.indptr[start : stop + 1] - first).astype(np.int64)
     indices = x.indices[first:last].astype(np.int32, copy=False).view(np.uint32)
     return SparseBlock(indptr, indices, x.data[first:last].astype(np.float32, copy=False), x.shape[1], np.s_[:])
-
-
-def map_values(block: Block, function: Callable[[ndarray], ndarray]) -> Block:
-    """Apply an elementwise function that sends zero to zero."""
-    return block.map(function)
 
 
 def compact(block: Block) -> Block:

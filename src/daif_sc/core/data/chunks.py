@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from numpy import ndarray
 
 from ...runtime.log import logger
 from ...runtime.threads import count_pass, parallel_map
-from ...runtime.workers import literal
+from ...runtime.workers import combined, computed, literal
 from .block import Block, DamagedMatrix, as_block, checked
 from .design import Design
 from .keeping import NoRoom, Spill, in_memory, joined
@@ -26,7 +26,6 @@ DENSE_BLOCK_ENTRIES = 1_000_000
 BLOCK_ROWS = 4096
 # Normalised values of no more than this leave dask, since scheduling a pass over them would take longer than the pass.
 SMALL_BYTES = 64e6
-SUMS_PER_TASK = 8
 
 T = TypeVar("T")
 ByRow = ndarray | Design
@@ -62,6 +61,11 @@ class Chunks:
         """With zeros in the columns of this mask."""
         return self.then(partial(_scale_entries, ~columns[None]), np.zeros(self.n_rows, int))
 
+    def take(self, mask: ndarray) -> Chunks:
+        """These rows, in memory."""
+        blocks = list(joined(self.reduce(_taken, partial(reduce, operator.add), mask), mask.sum()))
+        return Chunks(tuple(map(in_memory, blocks)), (0, *accumulate(own.n_rows for own in blocks)), "memory")
+
     def cached(self) -> Chunks:
         """Run the steps once and keep the blocks: in memory, in a temporary file, or on dask's workers."""
         if not self.steps or not self.has_room:
@@ -71,7 +75,7 @@ class Chunks:
         parts, bounds = [], [0]
         try:
             keep = in_memory if self.storage == "memory" else Spill().keep
-            for block in joined(parallel_map(_run_task, self._tasks())):
+            for block in joined(parallel_map(_run_task, self._tasks()), self.n_rows):
                 parts.append(keep(block))
                 bounds.append(bounds[-1] + block.n_rows)
         except NoRoom as error:
@@ -85,9 +89,9 @@ class Chunks:
 
         parts = dask.persist(*_delayed(self._tasks()), optimize_graph=False)
         count_pass(self.storage)
-        if sum(_computed(*map(literal(_n_bytes), parts))) > SMALL_BYTES:
+        if sum(computed(*map(literal(_n_bytes), parts))) > SMALL_BYTES:
             return replace(self, parts=parts, steps=())
-        return Chunks(tuple(map(in_memory, _computed(*parts))), self.bounds, "memory")
+        return Chunks(tuple(map(in_memory, computed(*parts))), self.bounds, "memory")
 
     def run(self, function: Callable[..., tuple[Any, Any]], *by_row: ByRow) -> tuple[Any, Any]:
         """One pass. `function` returns a pair: the first parts are stacked, the second summed; either may be None."""
@@ -107,7 +111,7 @@ class Chunks:
         """One pass, for results that are not arrays. `combine` makes one of several, which it gets in order."""
         tasks = self.then(function, *by_row)._tasks()
         if self.storage == "dask":
-            found = _computed(_combined(combine, _delayed(tasks)))[0]
+            found = computed(combined(combine, _delayed(tasks)))[0]
         else:
             found = combine(parallel_map(_run_task, tasks))
         count_pass(self.storage)
@@ -122,6 +126,10 @@ class Chunks:
 
 def _n_bytes(block: Block) -> int:
     return sum(own.nbytes for own in vars(block).values() if isinstance(own, ndarray))
+
+
+def _taken(block: Block, mask: ndarray) -> list[Block]:
+    return [block.take(mask)] if mask.any() else []
 
 
 def _scale_entries(table: ndarray, block: Block, rows: ndarray) -> Block:
@@ -154,25 +162,10 @@ def _delayed(tasks: list[tuple[Any, list[Step]]]) -> list[Any]:
     return [literal(_run_chunk)(part, functions, literal([rows for _, rows in steps])) for part, steps in tasks]
 
 
-def _computed(*nodes: Any) -> tuple[Any, ...]:
-    """The array's own graph is optimised already. Doing that again takes time with the square of the chunks."""
-    import dask
-
-    return dask.compute(*nodes, optimize_graph=False)
-
-
-def _combined(combine: Callable[[Iterable[Any]], Any], parts: list[Any]) -> Any:
-    """As a tree within one graph, so that few results wait, and what all chunks depend on is computed once."""
-    task = literal(lambda *some: combine(some))  # For a list of parts, dask would optimise their whole graph.
-    while len(parts) > 1:
-        parts = [task(*parts[i : i + SUMS_PER_TASK]) for i in range(0, len(parts), SUMS_PER_TASK)]
-    return parts[0]
-
-
 def _run_on_dask(tasks: list[tuple[Any, list[Step]]]) -> list[tuple[Any, Any]]:
     results = _delayed(tasks)
     rows, sums = ([literal(operator.getitem)(result, place) for result in results] for place in (0, 1))
-    stacked, total = _computed(rows, _combined(partial(reduce, _add), sums))
+    stacked, total = computed(rows, combined(partial(reduce, _add), sums))
     return [(rows, None if i else total) for i, rows in enumerate(stacked)]
 
 

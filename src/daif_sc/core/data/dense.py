@@ -32,6 +32,7 @@ class DenseBlock:
         return DenseBlock(data)
 
     def map(self, function: Callable[[ndarray], ndarray]) -> DenseBlock:
+        """Apply an elementwise function that sends zero to zero."""
         return DenseBlock(function(values := self.values).astype(values.dtype, copy=False))
 
     def signs(self) -> DenseBlock:
@@ -46,6 +47,9 @@ class DenseBlock:
 
     def select(self, columns: ndarray) -> DenseBlock:
         return DenseBlock(self.values[:, columns])
+
+    def take(self, mask: ndarray) -> DenseBlock:
+        return DenseBlock(self.data[mask], self.origin)
 
     def compact(self) -> DenseBlock:
         """Go to float32, moved to zero first so that a large mean does not swallow the digits of a small spread."""

@@ -22,12 +22,13 @@ MAX_ROWS = 8192
 Loader = Callable[[], Block]
 
 
-def _is_full(waiting: list[SparseBlock]) -> bool:
-    entries, rows = sum(len(block.indices) for block in waiting), sum(block.n_rows for block in waiting)
-    return entries >= ENTRIES_PER_FEATURE * waiting[0].width or rows >= MAX_ROWS
+def _rows_to_join(block: SparseBlock, n_rows: int) -> float:
+    """Of `n_rows` that are like this block's. The parts are equal and even in number, so that no core waits."""
+    most = min(ENTRIES_PER_FEATURE * block.width * block.n_rows / max(len(block.indices), 1), MAX_ROWS)
+    return n_rows / (2 * max(round(n_rows / most / 2), 0.5))
 
 
-def joined(blocks: Iterable[Block]) -> Iterator[Block]:
+def joined(blocks: Iterable[Block], n_rows: int) -> Iterator[Block]:
     """Runs of sparse blocks as larger ones. Those that borrow their indices are left, since joining would copy."""
     waiting: list[SparseBlock] = []
 
@@ -39,7 +40,7 @@ def joined(blocks: Iterable[Block]) -> Iterator[Block]:
     for block in blocks:
         if isinstance(block, SparseBlock) and block.indices.flags.owndata and isinstance(block.columns, slice):
             waiting.append(block)
-            if _is_full(waiting):
+            if sum(own.n_rows for own in waiting) + block.n_rows / 2 >= _rows_to_join(waiting[0], n_rows):
                 yield from release()
         else:
             yield from release()

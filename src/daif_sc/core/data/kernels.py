@@ -77,25 +77,6 @@ def csr_totals(indptr: ndarray, indices: ndarray, data: ndarray, by_row: bool, r
 
 
 @compiled
-def csr_row_sums(indptr: ndarray, data: ndarray) -> ndarray:
-    out = np.zeros(len(indptr) - 1)
-    for i in range(_u(len(indptr) - 1)):
-        total = 0.0
-        for at in range(_u(indptr[i]), _u(indptr[i + _u(1)])):
-            total += data[at]
-        out[i] = total
-    return out
-
-
-@compiled
-def csr_scale_rows(indptr: ndarray, data: ndarray, factor: ndarray, out: ndarray) -> None:
-    for i in range(_u(len(indptr) - 1)):
-        own = factor[i]
-        for at in range(_u(indptr[i]), _u(indptr[i + _u(1)])):
-            out[at] = own * data[at]
-
-
-@compiled
 def csr_scale_entries(
     indptr: ndarray, indices: ndarray, data: ndarray, by_row: bool, table: ndarray, rows: ndarray, out: ndarray
 ) -> None:
@@ -142,44 +123,6 @@ def count_kinds(indptr: ndarray, values: ndarray) -> ndarray:
             above_fifty += x > 50
             huge += abs(x) > 1e18
         out[i] = negative, fractional, above_one, above_four, above_fifty, huge
-    return out
-
-
-@compiled
-def hinges(x: ndarray, knots: ndarray, bends: ndarray, start: ndarray, slope: ndarray) -> ndarray:
-    """By column, the line through `start` at the first knot, whose `slope` changes by `bends` at the `knots`."""
-    out = np.empty(x.shape)
-    for i in range(len(x)):
-        for j in range(x.shape[1]):
-            out[i, j] = start[j] + slope[j] * (x[i, j] - knots[0, j])
-        for k in range(len(knots)):
-            for j in range(x.shape[1]):
-                out[i, j] += bends[k, j] * max(x[i, j] - knots[k, j], 0.0)
-    return out
-
-
-@compiled
-def pair_products(b: ndarray, out: ndarray) -> None:
-    """Fill each row of `out` with the lower triangle of the outer product of that row of `b`."""
-    for i in range(_u(len(b))):
-        at = _u(0)
-        for j in range(_u(b.shape[1])):
-            x = b[i, j]
-            for k in range(j + _u(1)):
-                out[i, at + k] = x * b[i, k]
-            at += j + _u(1)
-
-
-@compiled
-def permuted_products(first: ndarray, second: ndarray, orders: ndarray) -> ndarray:
-    """`sum(first * second[order][:, order])` off the diagonal for each order. Both matrices are symmetric."""
-    out = np.zeros(len(orders))
-    for i in range(_u(len(first))):
-        for t in range(len(orders)):
-            row, total = orders[t, i], np.float32(0)
-            for j in range(i):
-                total += first[i, j] * second[row, orders[t, j]]
-            out[t] += 2 * total
     return out
 
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -14,7 +13,12 @@ from ...runtime.threads import row_blocks
 from .block import Block, has_missing, split_missing
 from .chunks import Chunks
 from .design import Design
+from .products import aligned_zeros
 from .sparse import shift_powers
+from .tall import fill, inner
+
+# Over some rows: a product with the data, and with the design.
+Sums = tuple[ndarray, ndarray]
 
 
 @dataclass(frozen=True)
@@ -34,15 +38,15 @@ class Matrix:
 
     def dot(self, right: ndarray) -> ndarray:
         """`Y @ right`, as float32."""
-        return self._run(partial(_dot, *self._prepare(right)))[0]
+        return self.chunks.run(partial(_dot, *self._prepare(right)), self.amplitude, self.design)[0]
 
     def tdot(self, left: ndarray) -> ndarray:
         """`Y.T @ left`."""
-        return self._finish(self._run(_tdot, left)[1])
+        return self._summed(_tdot, left)
 
     def gram(self, right: ndarray, waves: ndarray | None = None) -> ndarray:
         """`Y.T @ (Y @ right)` in one pass. With `waves`, `Y.T @ cos((Y @ right) * waves[0] + waves[1])`."""
-        return self._finish(self._run(partial(_gram, *self._prepare(right), waves))[1])
+        return self._summed(partial(_gram, *self._prepare(right), waves))
 
     def row_squares(self) -> ndarray:
         """Each row's sum of squares."""
@@ -56,34 +60,41 @@ class Matrix:
         products = reduce(np.add, (np.matmul(own, own.T, dtype=float) for own in parts))
         return self.chunks.run(partial(_row_squares, offsets, self.scale, products), design)[0] * self.amplitude**2
 
-    def _run(self, function: Callable[..., Any], *by_row: ndarray) -> tuple[ndarray, ndarray]:
-        return self.chunks.run(function, self.amplitude, self.design, *by_row)
-
     def _prepare(self, right: ndarray) -> tuple[ndarray, ndarray]:
+        scaled = fill(
+            aligned_zeros(*right.shape)[:, : right.shape[1]], lambda rows: right[rows] * self.scale[rows, None]
+        )
         # The offsets meet the same rounded matrix as the data does, so that the two cancel exactly.
-        scaled = np.multiply(right, self.scale[:, None], out=np.empty(right.shape, np.float32))
-        return scaled, self.offsets @ scaled
+        return scaled, inner(self.offsets.T, scaled)
 
-    def _finish(self, sums: ndarray) -> ndarray:
-        product, by_term = np.split(sums, [len(self.scale)])
-        product -= self.offsets.T @ by_term
-        product *= self.scale[:, None]
-        return product
+    def _summed(self, function: Callable[..., Sums], *by_row: ndarray) -> ndarray:
+        product, by_term = self.chunks.reduce(function, _total, self.amplitude, self.design, *by_row)
+        return fill(
+            product, lambda rows: (product[rows] - np.dot(self.offsets.T[rows], by_term)) * self.scale[rows, None]
+        )
+
+
+def _total(parts: Iterable[Sums]) -> Sums:
+    parts = iter(parts)
+    product, by_term = (own.copy() for own in next(parts))
+    for more, terms in parts:
+        product = np.add(product, more, out=product if product.dtype >= more.dtype else None)
+        by_term += terms
+    return product, by_term
 
 
 def _dot(right: ndarray, shifts: ndarray, block: Block, amplitude: ndarray, design: Design) -> tuple[ndarray, None]:
     return ((block.dot(right) - design @ shifts) * amplitude[:, None]).astype(np.float32), None
 
 
-def _tdot(block: Block, amplitude: ndarray, design: Design, left: ndarray) -> tuple[None, ndarray]:
-    left = (left * amplitude[:, None]).astype(np.float32)
-    product = block.tdot(left)
-    return None, np.vstack([product, design.tdot(left)], dtype=product.dtype)
+def _tdot(block: Block, amplitude: ndarray, design: Design, left: ndarray) -> Sums:
+    left = np.multiply(left, amplitude[:, None], dtype=np.float32)
+    return block.tdot(left), design.tdot(left)
 
 
 def _gram(
     right: ndarray, shifts: ndarray, waves: ndarray | None, block: Block, amplitude: ndarray, design: Design
-) -> tuple[None, ndarray]:
+) -> Sums:
     scores = _dot(right, shifts, block, amplitude, design)[0]
     return _tdot(block, amplitude, design, scores if waves is None else np.cos(scores * waves[0] + waves[1]))
 

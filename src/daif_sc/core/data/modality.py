@@ -19,7 +19,7 @@ class Modality:
     known before it is measured, and zero for an empty row.
     `observed` is the share of each row that is not NaN, or None without any NaN. `centre` is near the column means.
     `is_logged` says that the values are `log1p` of rates, on which batch effects multiply, and `is_relative` that
-    those rates were divided by each cell's depth. A modality that `is_tag` labels cells and does not describe them.
+    the counts were divided by each cell's depth. A modality that `is_tag` labels cells and does not describe them.
     `log_depth` is the logarithm of each row's counts, if the data came from any. Antibodies that the user has
     normalised have a `background` instead, which marks factors and does not change the embedding.
     """
@@ -44,6 +44,17 @@ class Modality:
     def cached(self) -> Modality:
         """For a caller that makes many passes."""
         return replace(self, chunks=self.chunks.cached())
+
+    def first(self, keys: ndarray, size: int) -> ndarray:
+        """A mask of at most so many rows that are not empty: those with the lowest `keys`."""
+        rows = np.flatnonzero(self.row_precision)
+        return np.isin(np.arange(len(keys)), rows[np.argsort(keys[rows], kind="stable")[:size]])
+
+    def take(self, mask: ndarray) -> Modality:
+        """The values of these rows, in memory."""
+        return Modality(
+            self.chunks.take(mask), self.centre, self.cells[mask], self.row_precision[mask], self.design[mask]
+        )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The two products of a CSR block with a thin dense matrix, which are most of a large fit's work.
 
-50,000 features by 48 columns outgrow the cache. So a band of rows is taken through the features one tile at a time,
+50,000 features by 32 columns outgrow the cache. So a band of rows is taken through the features one tile at a time,
 and each row remembers how far it has come. Unsorted indices only make that slower.
 """
 
@@ -14,8 +14,8 @@ from numpy import ndarray
 from ...runtime.compiling import compiled
 from .lanes import LANES, add_multiple, load, prefetch, store
 
-# The columns that one sweep takes: three vectors.
-PANEL = 3 * LANES
+# The columns that one sweep takes: two vectors.
+PANEL = 2 * LANES
 TILE_FEATURES = 1024
 # Sparser rows get wider tiles, so that a visit is worth its start.
 ENTRIES_PER_VISIT = 32
@@ -27,7 +27,7 @@ _u = np.uint64
 
 @compiled
 def _visit(
-    entries: tuple[ndarray, ndarray, bool],
+    entries: tuple[ndarray, ndarray, bool, _u],
     i: _u,
     at: _u,
     end: _u,
@@ -41,25 +41,18 @@ def _visit(
 
     Each adds a multiple of its feature's vector to the row's, or if `is_transposed` the other way round.
     """
-    (indices, data, by_row), width, one, two = entries, _u(rows.shape[1]), _u(LANES), _u(2 * LANES)
-    own = i * width
-    first = load(rows, own)
-    second, third = load(rows, own + one) if width > one else first, load(rows, own + two) if width > two else first
+    (indices, data, by_row, column), stride = entries, _u(rows.shape[1])
+    own, half = i * stride + column, _u(LANES)
+    first, second = load(rows, own), load(rows, own + half)
     while at + step <= end and indices[at + step - _u(1)] < limit:
         for entry in range(step):
-            x, other = data[i if by_row else at + entry], _u(indices[at + entry]) * width
+            x, other = data[i if by_row else at + entry], _u(indices[at + entry]) * stride + column
             first = _exchange(first, x, features, other, is_transposed)
-            if width > one:
-                second = _exchange(second, x, features, other + one, is_transposed)
-            if width > two:
-                third = _exchange(third, x, features, other + two, is_transposed)
+            second = _exchange(second, x, features, other + half, is_transposed)
         at += step
     if not is_transposed:
         store(rows, own, first)
-        if width > one:
-            store(rows, own + one, second)
-        if width > two:
-            store(rows, own + two, third)
+        store(rows, own + half, second)
     return at
 
 
@@ -77,13 +70,14 @@ def _sweep(
     indices: ndarray,
     data: ndarray,
     by_row: bool,
+    reached: ndarray,
     features: ndarray,
     rows: ndarray,
+    column: int,
     is_transposed: bool,
 ) -> None:
-    n_rows, n_features, entries = len(rows), len(features), (indices, data, by_row)
+    n_rows, n_features, entries = len(rows), len(features), (indices, data, by_row, _u(column))
     tile = max(TILE_FEATURES, ENTRIES_PER_VISIT * n_features * n_rows // (len(indices) + 1))
-    reached = indptr[:-1].astype(_u)
     for band in range(0, n_rows, BAND_ROWS):
         for limit in range(tile, n_features + tile, tile):
             for i in range(_u(band), _u(min(band + BAND_ROWS, n_rows))):
@@ -102,9 +96,9 @@ def _sweep(
                     _visit(entries, _u(i), reached[i], end, _u(limit), _u(1), features, rows, is_transposed)
 
 
-def _aligned_zeros(rows: int, width: int) -> ndarray:
-    """Float32 zeros whose rows are whole vectors and start on a cache line."""
-    width = -(-width // LANES) * LANES
+def aligned_zeros(rows: int, width: int) -> ndarray:
+    """Float32 zeros whose rows are whole panels and start on a cache line."""
+    width = -(-width // PANEL) * PANEL
     buffer = np.zeros(rows * width + LANES, np.float32)
     start = -buffer.ctypes.data % 64 // 4
     return buffer[start : start + rows * width].reshape(rows, width)
@@ -121,12 +115,13 @@ def product(
     """`X[:, columns] @ dense`, or `X[:, columns].T @ dense`, as float32. `arrays` are as the kernels take them."""
     sides = [(n_features, columns), (len(arrays[0]) - 1, np.s_[:])]
     (n_in, rows_in), (n_out, rows_out) = sides[::-1] if is_transposed else sides
-    panels = []
-    for panel in np.split(dense, range(PANEL, dense.shape[1], PANEL), axis=1):
-        width = panel.shape[1]
-        padded, out = _aligned_zeros(n_in, width), _aligned_zeros(n_out, width)
-        padded[rows_in, :width] = panel
-        if width:
-            _sweep(*arrays, *((out, padded) if is_transposed else (padded, out)), is_transposed)
-        panels.append(out[rows_out, :width])
-    return panels[0] if len(panels) == 1 else np.hstack(panels)
+    width, indptr = dense.shape[1], arrays[0]
+    padded, out = dense, aligned_zeros(n_out, width)
+    if not (isinstance(rows_in, slice) and dense.dtype == out.dtype and dense.flags.c_contiguous) or width % PANEL:
+        padded = aligned_zeros(n_in, width)
+        padded[rows_in, :width] = dense
+    # Rows that add nothing, as those outside a subsample, start at their end.
+    starts = np.where(dense.any(1) if is_transposed else True, indptr[:-1], indptr[1:])
+    for column in range(0, width, PANEL):
+        _sweep(*arrays, starts.astype(_u), *((out, padded) if is_transposed else (padded, out)), column, is_transposed)
+    return out[rows_out, :width]

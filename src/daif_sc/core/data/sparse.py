@@ -51,6 +51,7 @@ class SparseBlock:
         return replace(self, data=data.astype(np.float32, copy=False), by_row=False)
 
     def map(self, function: Callable[[ndarray], ndarray]) -> SparseBlock:
+        """Apply an elementwise function that sends zero to zero."""
         return replace(self, data=function(self.data).astype(np.float32, copy=False))
 
     def signs(self) -> SparseBlock:
@@ -61,9 +62,7 @@ class SparseBlock:
     def scale_rows(self, factor: ndarray) -> SparseBlock:
         if self.by_row:
             return replace(self, data=self.data * factor.astype(np.float32))
-        scaled = np.empty(len(self.data), np.float32)
-        kernels.csr_scale_rows(self.indptr, self.data, factor.astype(np.float32), scaled)
-        return self.with_data(scaled)
+        return self.with_data(self.data * np.repeat(factor.astype(np.float32), np.diff(self.indptr)))
 
     def scale_entries(self, table: ndarray, rows: ndarray) -> SparseBlock:
         """Multiply entry `(i, j)` by `table[rows[i], j]`."""
@@ -90,6 +89,11 @@ class SparseBlock:
         data = data if self.by_row else data[: indptr[-1]].copy()
         return SparseBlock(indptr, indices[: indptr[-1]].copy(), data, len(columns), np.s_[:], self.by_row)
 
+    def take(self, mask: ndarray) -> SparseBlock:
+        entries = np.repeat(mask, lengths := np.diff(self.indptr))
+        data = self.data[mask if self.by_row else entries]
+        return replace(self, indptr=np.r_[0, np.cumsum(lengths[mask])], indices=self.indices[entries], data=data)
+
     def compact(self) -> SparseBlock:
         return self
 
@@ -111,7 +115,9 @@ class SparseBlock:
         return product(self._arrays, self.width, self.columns, left, is_transposed=True)
 
     def row_sums(self) -> ndarray:
-        return self.data * np.diff(self.indptr) if self.by_row else kernels.csr_row_sums(self.indptr, self.data)
+        sums, has = np.zeros(self.n_rows), np.diff(self.indptr) > 0
+        sums[has] = np.add.reduceat(self.values, self.indptr[:-1][has], dtype=float)
+        return sums
 
     def totals(self) -> tuple[ndarray, ndarray]:
         """The sum and the number of non-zeros, for rows and for columns."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -13,13 +14,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist, squareform
 
 from ...runtime.errors import InputError, spell
-from ...runtime.threads import parallel_map
 from .dependence import Measure
 
 MAX_CELLS = 1000
 # Two modalities that share fewer cells are not compared.
 MIN_SHARED_CELLS = 10
-PERMUTATIONS = 199
 SIGNIFICANCE = 0.01
 GAP_REFERENCES = 100
 
@@ -49,29 +48,24 @@ def _affinities(
     affinity, p_values = np.where(np.eye(size), 1.0, np.nan), np.where(np.eye(size), 0.0, np.nan)
     present = np.array(rows) >= 0
     shared = np.array([[np.count_nonzero(first & second) for second in present] for first in present])
-    pairs = [pair for pair in combinations(range(size), 2) if shared[pair] >= MIN_SHARED_CELLS]
-
-    def statistics(pair: tuple[int, int]) -> ndarray:
-        cells = np.flatnonzero(present[list(pair)].all(0))
-        cells = cells[np.argsort(keys[cells], kind="stable")[:MAX_CELLS]]
-        orders = np.tile(np.arange(len(cells), dtype=np.uint32), (PERMUTATIONS + 1, 1))
-        orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
-        x, y = (scores[m][rows[m][cells]].astype(float) for m in pair)
-        return measure(x, y, orders)
-
-    if pairs:
-        values = np.array(list(parallel_map(statistics, pairs)))
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"The {spell('dependence')} function returned NaN or infinity; it must give a number in [0, 1].",
-                "dependence",
-            )
-        null = values[:, 1:]
-        standard = (values - null.mean(1, keepdims=True)) / (null.std(1, keepdims=True) + 1e-12)
-        largest = standard[:, 1:].max(0)
-        for (i, j), value, own in zip(pairs, values[:, 0], standard[:, 0], strict=True):
-            affinity[i, j] = affinity[j, i] = np.clip(value, 0, 1)
-            p_values[i, j] = p_values[j, i] = (1 + np.sum(largest >= own - 1e-9)) / (PERMUTATIONS + 1)
+    # Pairs that are tested on the same cells share the work on each modality.
+    order, by_cells = np.argsort(keys, kind="stable"), defaultdict(list)
+    tests: dict[tuple[int, int], tuple[float, ndarray]] = {}
+    for pair in combinations(range(size), 2):
+        if shared[pair] >= MIN_SHARED_CELLS:
+            by_cells[tuple(order[(present[pair[0]] & present[pair[1]])[order]][:MAX_CELLS].tolist())].append(pair)
+    for cells, pairs in by_cells.items():
+        members = {m: scores[m][rows[m][list(cells)]].astype(float) for m in np.unique(pairs).tolist()}
+        tests |= dict(zip(pairs, measure(members, pairs, seed), strict=True))
+    if not all(np.isfinite(statistics).all() for _, statistics in tests.values()):
+        raise InputError(
+            f"The {spell('dependence')} function returned NaN or infinity; it must give a number in [0, 1].",
+            "dependence",
+        )
+    largest = np.max([statistics[1:] for _, statistics in tests.values()] or [0], axis=0)
+    for (i, j), (value, statistics) in tests.items():
+        affinity[i, j] = affinity[j, i] = np.clip(value, 0, 1)
+        p_values[i, j] = p_values[j, i] = (1 + np.sum(largest >= statistics[0] - 1e-9)) / len(statistics)
     return affinity, p_values, shared
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from math import perm
 
 import numpy as np
 from numpy import ndarray
 
-from ..data.kernels import permuted_products
+from ...runtime.threads import parallel_map
 
-# Takes two score matrices and orders of the second's rows, as (orders, rows); returns the dependence in each order.
-Measure = Callable[[ndarray, ndarray, ndarray], ndarray]
+Pairs = Sequence[tuple[int, int]]
+# Takes some modalities' scores on the same cells, pairs of them, and a seed. Returns for each pair its dependence, and
+# then the standardised statistic of its test followed by `PERMUTATIONS` values from its null.
+Measure = Callable[[dict[int, ndarray], Pairs, int], list[tuple[float, ndarray]]]
 
+PERMUTATIONS = 199
 NEIGHBOURS = 5
 CRITIC_RIDGE = 0.05
 CRITIC_BATCH = 64
@@ -53,11 +57,46 @@ def _centred(matrix: ndarray) -> ndarray:
     return matrix - means - means[:, None] + means.mean()
 
 
-def _alignment(similarity: Callable[[ndarray], ndarray], x: ndarray, y: ndarray, orders: ndarray) -> ndarray:
-    first, second = similarity(x), similarity(y)
-    products = permuted_products(first, second, orders) + np.diag(second)[orders] @ np.diag(first)
-    norms = np.sqrt(np.vecdot(first, first).sum(dtype=float) * np.vecdot(second, second).sum(dtype=float))
-    return products / max(norms, 1e-30)
+def _unit(matrix: ndarray) -> ndarray:
+    return matrix / np.float32(max(np.sqrt(np.vecdot(matrix, matrix).sum(dtype=float)), 1e-30))
+
+
+def _with_cubes(kernel: Callable[[ndarray], ndarray], x: ndarray) -> tuple[ndarray, ndarray]:
+    """The U-centred kernel at unit length, and its sums over each shape that three pairs of cells can have."""
+    matrix = _unit(_u_centred(kernel(x)))
+    same, ring = (float(np.vecdot(own, matrix).sum(dtype=float)) for own in (matrix * matrix, matrix @ matrix.T))
+    return matrix, np.array([same, -same, ring, 2 * same, same - ring, 2 * ring - 4 * same, 16 * same - 8 * ring])
+
+
+def _alignment(
+    kernel: Callable[[ndarray], ndarray], scores: dict[int, ndarray], pairs: Pairs, seed: int
+) -> list[tuple[float, ndarray]]:
+    """The first three moments over all shuffles have a closed form (Mielke 1979), so no cells need shuffling.
+
+    The null is drawn from the shifted gamma distribution that has them.
+    """
+    kernels = dict(zip(scores, parallel_map(partial(_with_cubes, kernel), list(scores.values())), strict=True))
+    n, found = len(next(iter(scores.values()))), []
+    # How many orders of three pairs give each shape, over the ways to choose its cells.
+    shapes = np.array([4, 24, 8, 14, 24, 12, 1]) / [float(perm(n, cells)) for cells in (2, 3, 3, 4, 4, 5, 6)]
+    for pair in pairs:
+        (first, first_cubes), (second, second_cubes) = (kernels[m] for m in pair)
+        value, sd = float(np.vecdot(first, second).sum(dtype=float)), np.sqrt(2 / (n * (n - 3)))
+        shape = 4 / max(shapes @ (first_cubes * second_cubes) / sd**3, 1e-3) ** 2
+        null = (np.random.default_rng([seed, *pair]).gamma(shape, size=PERMUTATIONS) - shape) / np.sqrt(shape)
+        found.append((value, np.r_[value / sd, null]))
+    return found
+
+
+def _papers_alignment(scores: dict[int, ndarray], pairs: Pairs, seed: int) -> list[tuple[float, ndarray]]:
+    """Bandwidth 1 and the biased HSIC. Beyond a few dimensions it reads near 1 even for independent data."""
+
+    def kernel(x: ndarray) -> ndarray:
+        return np.exp(_squared_distances(x) / -2)
+
+    biased = {m: _unit(_centred(kernel(x))) for m, x in scores.items()}
+    tests = zip(pairs, _alignment(kernel, scores, pairs, seed), strict=True)
+    return [(float(np.sum(biased[i] * biased[j], dtype=float)), statistics) for (i, j), (_, statistics) in tests]
 
 
 def _nearest_neighbour_association(x: ndarray, y: ndarray, orders: ndarray) -> ndarray:
@@ -99,16 +138,25 @@ def _infonce(x: ndarray, y: ndarray) -> float:
     return float(-np.expm1(-2 * information))
 
 
-def by_repetition(function: Callable[[ndarray, ndarray], float], x: ndarray, y: ndarray, orders: ndarray) -> ndarray:
+def _by_shuffling(
+    in_orders: Callable[[ndarray, ndarray, ndarray], ndarray], scores: dict[int, ndarray], pairs: Pairs, seed: int
+) -> list[tuple[float, ndarray]]:
+    """From a function of two score matrices and orders of the second's rows, as (orders, rows)."""
+    orders = np.tile(np.arange(len(scores[pairs[0][0]])), (PERMUTATIONS + 1, 1))
+    orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
+    found = parallel_map(lambda pair: in_orders(scores[pair[0]], scores[pair[1]], orders), pairs)
+    return [(own[0], (own - own[1:].mean()) / (own[1:].std() + 1e-12)) for own in found]
+
+
+def by_repetition(function: Callable[[ndarray, ndarray], float]) -> Measure:
     """A measure from any function of two arrays."""
-    return np.array([float(function(x, y[order])) for order in orders])
+    return partial(_by_shuffling, lambda x, y, orders: np.array([float(function(x, y[order])) for order in orders]))
 
 
 MEASURES: dict[str, Measure] = {
-    "cka": partial(_alignment, lambda x: _u_centred(_median_kernel(x))),
-    # Bandwidth 1 and the biased HSIC. Beyond a few dimensions it reads near 1 even for independent data.
-    "cka_paper": partial(_alignment, lambda x: _centred(np.exp(_squared_distances(x) / -2))),
-    "dcor": partial(_alignment, lambda x: _u_centred(np.sqrt(_squared_distances(x)))),
-    "knn": _nearest_neighbour_association,
-    "infonce": partial(by_repetition, _infonce),
+    "cka": partial(_alignment, _median_kernel),
+    "cka_paper": _papers_alignment,
+    "dcor": partial(_alignment, lambda x: np.sqrt(_squared_distances(x))),
+    "knn": partial(_by_shuffling, _nearest_neighbour_association),
+    "infonce": by_repetition(_infonce),
 }

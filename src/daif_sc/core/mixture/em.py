@@ -51,12 +51,12 @@ def expect(prior: Mixture, evidence: Evidence) -> Statistics:
         pulled = prior.means @ conditional.precision
 
         def of_rows(rows: ndarray) -> tuple[float, ndarray, ndarray, ndarray | int]:
-            shares, fits = conditional.responsibilities(b := evidence.b[rows].astype(float, copy=False))
+            shares, fits = conditional.responsibilities(b := evidence.b[rows])
             if evidence.weight is not None:
-                shares *= evidence.weight[rows, None]
+                shares *= evidence.weight[rows, None].astype(shares.dtype)
                 fits *= evidence.weight[rows]
             own = 0 if prior.is_tied else np.array([_scatter(b, *pair) for pair in zip(shares.T, pulled, strict=True)])
-            return fits.sum(), shares.sum(0), totals(shares, b), own
+            return fits.sum(), shares.sum(0, dtype=float), totals(shares, b), own
 
         fit, counts, sums, second = _summed(of_rows, split(evidence.groups[group], BLOCK_ROWS), is_heavy)
         first, sizes = sums - counts[:, None] * pulled, counts
@@ -109,11 +109,6 @@ def free(scatter: ndarray, sizes: ndarray, whiten: ndarray) -> ndarray:
     """The maximum-likelihood covariances: whatever exceeds the noise."""
     values, vectors = np.linalg.eigh(scatter)
     return (vectors * np.maximum(values - 1, 0)[:, None]) @ vectors.mT
-
-
-def diagonal(scatter: ndarray, sizes: ndarray, whiten: ndarray) -> ndarray:
-    """Independent coordinates along the axes of the noise."""
-    return np.maximum(scatter - 1, 0) * np.eye(len(whiten))
 
 
 def point_masses(scatter: ndarray, sizes: ndarray, whiten: ndarray) -> ndarray:

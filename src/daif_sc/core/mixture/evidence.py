@@ -65,6 +65,10 @@ class Evidence:
     def take(self, rows: ndarray, weight: ndarray | None = None) -> Evidence:
         return Evidence(self.b[rows], self.precisions, self.codes[rows], weight)
 
+    def leading(self, rank: int) -> Evidence:
+        """Of one modality's first factors, as if the others were zero."""
+        return replace(self, b=self.b[:, :rank], precisions=(self.precisions[0][:, :rank, :rank],))
+
     def precision(self, codes: Sequence[int] | ndarray) -> ndarray:
         """The whole precision matrix for one row of `codes`."""
         matrix = np.zeros((self.dim, self.dim))
@@ -118,16 +122,17 @@ class Evidence:
             codes.append(present[np.argsort(np.trace(block, axis1=1, axis2=2)[present])[len(present) // 2]])
         return self.precision(codes)
 
-    def with_common_precision(self) -> Evidence:
+    @cached_property
+    def rough(self) -> Evidence:
         """An approximation with one precision for each modality, and so with few groups."""
-        b, precisions = np.zeros(self.b.shape), []
+        b, precisions = np.zeros_like(self.b), []
         for columns, block, codes in zip(self.slices, self.precisions, self.codes.T, strict=True):
             share = np.bincount(codes[codes >= 0], self.row_weights[codes >= 0], len(block)) + 1e-9
             spreads = np.linalg.inv(block + np.eye(block.shape[1]))
             typical = np.linalg.inv(np.tensordot(share / share.sum(), spreads, 1))
             for code in np.unique(codes[codes >= 0]):
                 # Keeps each row's posterior mean under a standard normal prior.
-                b[codes == code, columns] = self.b[codes == code, columns] @ spreads[code] @ typical
+                b[codes == code, columns] = self.b[codes == code, columns] @ (spreads[code] @ typical).astype(b.dtype)
             precisions.append((typical - np.eye(len(typical)))[None])
         return replace(self, b=b, precisions=tuple(precisions), codes=np.minimum(self.codes, 0))
 
@@ -140,6 +145,10 @@ def split(rows: ndarray, size: int) -> list[ndarray]:
 def column_slices(widths: Sequence[int]) -> list[slice]:
     """The columns of blocks of these widths that stand side by side."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
+
+
+def columns_by_name(ranks: dict[str, int]) -> dict[str, slice]:
+    return dict(zip(ranks, column_slices(list(ranks.values())), strict=True))
 
 
 def absent(rank: int) -> Evidence:

@@ -4,26 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from operator import call
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
 
 from ...runtime.threads import BLOCK_ROWS, memo, parallel_map
-from ..data.kernels import pair_products
 from .evidence import Evidence, split
-from .lone import lone_moments
 from .shares import NEGLIGIBLE, mixed, normalise, totals
 
 T = TypeVar("T")
 
-# So few components, or rows of one precision, are best taken one by one.
-FEW = 4
 # What one call keeps: conditionals of the last two priors, up to this many numbers for each.
 KEPT_PRIORS, KEPT_ENTRIES = 2, 8_000_000
-CACHE_ENTRIES = 250_000
 
 
 @dataclass(frozen=True)
@@ -43,9 +36,15 @@ class Mixture:
     def is_tied(self) -> bool:
         return len(self.covariances) == 1
 
+    @property
+    def within(self) -> ndarray:
+        """The components' mean covariance."""
+        return self.covariances[0] if self.is_tied else np.tensordot(self.weights, self.covariances, 1)
+
     def is_heavy_on(self, evidence: Evidence) -> bool:
         """Whether the work on these rows repays the threads."""
-        return len(evidence) * evidence.dim * max(len(self.weights), evidence.dim) > 1e6
+        solves = len(evidence.groups) * self.covariances.size
+        return (len(evidence) * max(len(self.weights), evidence.dim) + solves) * evidence.dim > 1e6
 
     def untied(self) -> Mixture:
         return Mixture(self.weights, self.means, self.covariances * np.ones((len(self.weights), 1, 1)))
@@ -54,8 +53,7 @@ class Mixture:
         """The one component with the same mean and covariance."""
         mean = self.weights @ self.means
         between = ((self.means - mean).T * self.weights) @ (self.means - mean)
-        within = self.covariances[0] if self.is_tied else np.tensordot(self.weights, self.covariances, 1)
-        return Mixture(np.ones(1), mean[None], (between + within)[None])
+        return Mixture(np.ones(1), mean[None], (between + self.within)[None])
 
     def marginal(self, columns: slice) -> Mixture:
         return Mixture(self.weights, self.means[:, columns], self.covariances[:, columns, columns])
@@ -98,48 +96,42 @@ class Conditional:
 
         If the components share one covariance `S`, that lacks `b' S b / 2`, which is cheaper to sum over the rows.
         """
-        logits = b @ self.shifts.T
-        logits += self.constants
+        logits = b @ self.shifts.T.astype(b.dtype)
+        logits += self.constants.astype(b.dtype)
         if not self.is_tied:
-            logits += _half_quadratic_forms(self.covariances, b)
+            logits += np.transpose([np.vecdot(b @ own, b) / 2 for own in self.covariances.astype(b.dtype)])
         return logits, normalise(logits, negligible)
 
-    def moments(self, b: ndarray, shares: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-        """Each row's posterior mean and variances, and the sum of the rows' posterior covariances."""
-        diagonals, counts = np.diagonal(self.covariances, axis1=1, axis2=2), shares.sum(0)
+    def moments(self, b: ndarray, shares: ndarray, with_sd: bool, with_sums: bool) -> tuple[ndarray, Any, Any]:
+        """Each row's posterior mean; and if wanted its variances, and the sum of the rows' posterior covariances."""
+        diagonals, counts = np.diagonal(self.covariances, axis1=1, axis2=2), shares.sum(0, dtype=float)
         if self.is_tied:
-            between, used = mixed(shares, self.shifts), np.flatnonzero(counts)
-            variance = mixed(shares, self.shifts**2 + diagonals) - between**2
-            doubt = (np.diag(counts) - totals(shares, shares))[np.ix_(used, used)]
-            total = len(b) * self.covariances[0] + self.shifts[used].T @ doubt @ self.shifts[used]
-            between += b @ self.covariances[0]
+            between, used, total = mixed(shares, self.shifts), np.flatnonzero(counts), 0
+            variance = mixed(shares, self.shifts**2 + diagonals) - between**2 if with_sd else None
+            if with_sums:
+                doubt = (np.diag(counts) - totals(shares, shares))[np.ix_(used, used)]
+                total = len(b) * self.covariances[0] + self.shifts[used].T @ doubt @ self.shifts[used]
+            between += b @ self.covariances[0].astype(b.dtype)
             return between, variance, total
-        mean, square = np.zeros_like(b), shares @ diagonals
-        total = np.tensordot(counts, self.covariances, 1)
+        mean, square = np.zeros_like(b), shares @ diagonals[:, : None if with_sd else 0]
+        centres = []
         for k in np.flatnonzero(counts):
             rows = np.flatnonzero(shares[:, k])
-            centre = b[rows] @ self.covariances[k] + self.shifts[k]
-            weighted = centre * shares[rows, k, None]
-            mean[rows] += weighted
-            square[rows] += weighted * centre
-            total += weighted.T @ centre
-        return mean, square - mean**2, total - mean.T @ mean
-
-
-def _half_quadratic_forms(matrices: ndarray, b: ndarray) -> ndarray:
-    """`b' S b / 2` for each symmetric matrix and each row, as (rows, matrices)."""
-    if len(matrices) <= FEW:
-        return np.array([np.vecdot(b @ matrix, b) / 2 for matrix in matrices]).T
-    # One product with the rows' packed outer products does half the arithmetic, in a shape that BLAS likes.
-    first, second = np.tril_indices(b.shape[1])
-    packed = matrices[:, first, second] * np.where(first == second, 0.5, 1)
-    step = max(16, CACHE_ENTRIES // len(first))
-    out, pairs = np.empty((len(b), len(matrices))), np.empty((min(step, len(b)), len(first)))
-    for at in range(0, len(b), step):
-        rows = np.ascontiguousarray(b[at : at + step])
-        pair_products(rows, pairs)
-        np.matmul(pairs[: len(rows)], packed.T, out=out[at : at + step])
-    return out
+            centres.append(
+                (
+                    rows,
+                    shares[rows, k, None],
+                    b[rows] @ self.covariances[k].astype(b.dtype) + self.shifts[k].astype(b.dtype),
+                )
+            )
+            mean[rows] += centres[-1][1] * centres[-1][2]
+        total = np.tensordot(counts, self.covariances, 1)
+        for rows, share, centre in centres if with_sd or with_sums else ():
+            apart = (centre - mean[rows]) * np.sqrt(share)
+            if with_sd:
+                square[rows] += apart**2
+            total += apart.T @ apart if with_sums else 0
+        return mean, square, total
 
 
 def _digest(*arrays: ndarray) -> int:
@@ -151,20 +143,14 @@ def _conditionals(prior: Mixture) -> dict[int, Conditional]:
     kept, name = memo(), _digest(prior.weights, prior.means, prior.covariances)
     found = kept[name] = kept.pop(name, {})
     for other in list(kept)[:-KEPT_PRIORS]:
-        del kept[other]
+        kept.pop(other, None)  # Another thread may have been first.
     return found
 
 
 def map_rows(
-    function: Callable[[Conditional, ndarray, ndarray], T],
-    prior: Mixture,
-    evidence: Evidence,
-    lone: Callable[[ndarray, ndarray, ndarray], T] | None = None,
+    function: Callable[[Conditional, ndarray, ndarray], T], prior: Mixture, evidence: Evidence
 ) -> Iterator[tuple[ndarray, T]]:
-    """Yield `rows, function(conditional, rows, b)` over blocks of rows that share a precision.
-
-    Rows that share theirs with few others give `lone(rows, means, covariances)` instead, of their posteriors.
-    """
+    """Yield `rows, function(conditional, rows, b)` over blocks of rows that share a precision."""
     kept = _conditionals(prior)
 
     def together(rows: ndarray) -> list[tuple[ndarray, T]]:
@@ -173,21 +159,11 @@ def map_rows(
             found = Conditional.of(prior, precision)
             if len(kept) * (found.covariances.size + found.shifts.size + precision.size) < KEPT_ENTRIES:
                 kept[key] = found
-        return [
-            (own, function(found, own, evidence.b[own].astype(float, copy=False))) for own in split(rows, BLOCK_ROWS)
-        ]
+        return [(own, function(found, own, evidence.b[own])) for own in split(rows, BLOCK_ROWS)]
 
-    def apart(rows: ndarray) -> list[tuple[ndarray, T]]:
-        assert lone is not None
-        return [(rows, lone(rows, *lone_moments(prior.weights, prior.means, prior.covariances, evidence.take(rows))))]
-
-    size, fewest = BLOCK_ROWS * int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8)), FEW if lone else 0
-    tasks = [partial(together, rows) for own in evidence.groups if len(own) > fewest for rows in split(own, size)]
-    if few := [own for own in evidence.groups if len(own) <= fewest]:
-        tasks += [
-            partial(apart, rows) for rows in split(np.concatenate(few), 1 + CACHE_ENTRIES // evidence.dim**2 // FEW)
-        ]
-    for results in parallel_map(call, tasks) if len(few) > FEW or prior.is_heavy_on(evidence) else map(call, tasks):
+    size = BLOCK_ROWS * int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8))
+    tasks = [rows for own in evidence.groups if len(own) for rows in split(own, size)]
+    for results in parallel_map(together, tasks) if prior.is_heavy_on(evidence) else map(together, tasks):
         yield from results
 
 
@@ -210,22 +186,16 @@ def posterior(prior: Mixture, evidence: Evidence, *, with_sd: bool = False, with
     sums = [np.zeros(block.shape) for block in evidence.precisions if with_sums]
 
     def denoise(conditional: Conditional, rows: ndarray, b: ndarray) -> ndarray:
-        mean[rows], variance, total = conditional.moments(b, conditional.responsibilities(b)[0])
+        mean[rows], variance, total = conditional.moments(b, conditional.responsibilities(b)[0], with_sd, with_sums)
         if with_sd:
             sd[rows] = np.sqrt(np.maximum(variance, 0))
-        return total[None]
-
-    def alone(rows: ndarray, means: ndarray, covariances: ndarray) -> ndarray:
-        mean[rows] = means
-        if with_sd:
-            sd[rows] = np.sqrt(np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 0))
-        return covariances
+        return total
 
     slices = evidence.slices
-    for rows, found in map_rows(denoise, prior, evidence, alone):
-        for own, columns, codes in zip(sums, slices, evidence.codes[rows[: len(found)]].T, strict=False):
-            for total, code in zip(found[codes >= 0, columns, columns], codes[codes >= 0], strict=True):
-                own[code] += total
+    for rows, total in map_rows(denoise, prior, evidence):
+        for own, columns, code in zip(sums, slices, evidence.codes[rows[0]], strict=False):
+            if code >= 0:
+                own[code] += total[columns, columns]
     return Posterior(mean, sd, sums)
 
 

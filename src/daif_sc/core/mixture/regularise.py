@@ -6,38 +6,25 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from numpy import ndarray
 
 from . import em
 from .evidence import Evidence
 from .posterior import Mixture, responsibilities
 
-# The pooled covariance counts for as much as this many rows a dimension.
-POOLED_ROWS = 3
 # Removing all of the chance correlation, not half, imputed one modality from another a little worse on bulk data.
 CHANCE_SHARE = 0.5
 # Components that share a smaller part of their rows than this have a valley between them.
 TOUCHING = 0.03
 WIDENINGS = (4, 2, 1)
+# Of all covariances together. Beyond this they would be most of the time of a fit and of a query.
+MAX_UNTIED_ENTRIES = 400_000
 # The log-likelihood a row that a smoother prior may cost.
 SMOOTHING_TOLERANCE = 0.04
 
 
-def own_share(sizes: ndarray, dim: int) -> ndarray:
-    """How far a component of this many rows is trusted with a covariance of its own."""
-    return sizes / (sizes + POOLED_ROWS * dim)
-
-
-def shrunk(scatter: ndarray, sizes: ndarray, whiten: ndarray) -> ndarray:
-    """An EM constraint that pulls each component's covariance to the pooled one."""
-    pooled = np.tensordot(sizes / sizes.sum(), scatter, 1)
-    own = own_share(sizes, len(pooled))[:, None, None]
-    return em.free(own * scatter + (1 - own) * pooled, sizes, whiten)
-
-
 def shrink_between_modalities(prior: Mixture, evidence: Evidence) -> Mixture:
     """Lower the covariances between modalities by the share of their canonical correlations that chance explains."""
-    spread = np.sum(prior.weights[:, None, None] * prior.covariances, axis=0) + np.linalg.pinv(evidence.ceiling)
+    spread = prior.within + np.linalg.pinv(evidence.ceiling, hermitian=True)
     chance = found = 0.0
     for (i, a), (j, b) in combinations(enumerate(evidence.slices), 2):
         if shared := np.count_nonzero((evidence.codes[:, [i, j]] >= 0).all(1)):
@@ -51,12 +38,12 @@ def shrink_between_modalities(prior: Mixture, evidence: Evidence) -> Mixture:
     return replace(prior, covariances=prior.covariances * factor)
 
 
-def smooth(prior: Mixture, evidence: Evidence, *, keep_tied: bool = False) -> Mixture:
+def smooth(prior: Mixture, evidence: Evidence) -> Mixture:
     """Widen each component towards those that it shares rows with, as far as the likelihood allows.
 
     Through noise, a string of beads fits a trajectory as well as a thread does, and would then pull the cells into
-    beads. Distinct states share no rows, or lose likelihood, and so stay as they are. With `keep_tied`, all
-    components get the mean widening.
+    beads. Distinct states share no rows, or lose likelihood, and so stay as they are. Many components in many
+    dimensions all get the mean widening.
     """
     shares = responsibilities(prior, evidence)
     shared = (shares.T * evidence.row_weights) @ shares
@@ -67,7 +54,7 @@ def smooth(prior: Mixture, evidence: Evidence, *, keep_tied: bool = False) -> Mi
     bridges = (prior.means.T @ (np.diag(links.sum(0) + links.sum(1)) - links - links.T) @ prior.means)[None]
     if np.sum(bridges * evidence.ceiling) < 0.1:
         return prior
-    if not keep_tied:
+    if prior.means.size * evidence.dim <= MAX_UNTIED_ENTRIES:
         steps = prior.means - prior.means[:, None]
         bridges = (steps.mT * shared[:, None]) @ steps
     lowest = em.log_likelihood(prior, evidence) - SMOOTHING_TOLERANCE * len(evidence)

@@ -63,5 +63,5 @@ def mixed(shares: ndarray, table: ndarray) -> ndarray:
 def totals(shares: ndarray, values: ndarray) -> ndarray:
     """`shares.T @ values`."""
     if not _is_sparse(shares):
-        return shares.T @ values
+        return np.matmul(shares.T, values, dtype=float)
     return _product(shares, np.ascontiguousarray(values), np.zeros((shares.shape[1], values.shape[1])), True)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy import ndarray
 
@@ -27,29 +25,20 @@ def _distances(evidence: Evidence) -> ndarray:
     return out
 
 
-def subsample(evidence: Evidence, keys: ndarray | None, size: int) -> Evidence:
-    """At most `size` informative rows, weighted to stand for all.
+def sampled_rows(evidence: Evidence, keys: ndarray, size: int) -> tuple[ndarray, ndarray | None]:
+    """At most `size` informative rows, and weights by which they stand for all.
 
     Half of the chance goes by squared distance from the centre, where rare states lie. `keys` are uniform numbers
-    that belong to the rows (priority sampling); without them the sample is evenly spaced in that distance.
+    that belong to the rows (priority sampling).
     """
-    rows, weight = np.flatnonzero((evidence.codes >= 0).any(1)), None
-    if len(rows) > size:
-        distance = _distances(evidence)[rows]
-        chance = 1 + distance / distance.mean()
-        if keys is None:
-            order = np.argsort(distance)
-            marks = (np.arange(size) + 0.5) * chance.sum() / size
-            chosen, repeats = np.unique(order[np.searchsorted(np.cumsum(chance[order]), marks)], return_counts=True)
-            weight = repeats / chance[chosen]
-        else:
-            priority = keys[rows] / chance
-            order = np.argsort(priority, kind="stable")
-            chosen = order[:size]
-            weight = 1 / np.minimum(1, chance[chosen] * priority[order[size]])
-        rows, weight = rows[chosen], weight / weight.mean()
-    sample = evidence.take(rows, weight)
-    return replace(sample, b=sample.b.astype(float))
+    rows = np.flatnonzero((evidence.codes >= 0).any(1))
+    if len(rows) <= size:
+        return rows, None
+    distance = _distances(evidence)[rows]
+    chance = 1 + distance / distance.mean()
+    order = np.argsort(priority := keys[rows] / chance, kind="stable")
+    weight = 1 / np.minimum(1, chance[order[:size]] * priority[order[size]])
+    return rows[order[:size]], weight / weight.mean()
 
 
 def kept_cells(sample: Sample, keys: ndarray) -> Sample:

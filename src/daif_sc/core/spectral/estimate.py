@@ -11,9 +11,9 @@ from ..data.matrix import Matrix
 from ..data.modality import Modality, Options, Spectrum
 from ..mixture.evidence import Evidence
 from . import missing
-from .panel import panel_noise_share, unique_variance
+from .panel import factor_analysis, unique_variance
 from .standardising import standardise
-from .svd import CONVERGED, Spikes, edge, threshold
+from .svd import CONVERGED, Spikes, edge
 from .whitening import FIRST_WIDTH, Decomposition, decompose
 
 MAX_RANK = 256
@@ -46,8 +46,9 @@ class AmpInput:
 class Estimate:
     """A whitened modality with its first loadings. One without factors has zero columns in all of them.
 
-    `scores` are what dependence is measured on. `coverage` is the share of each feature that was observed, by
-    which `matrix.scale` and the loadings are lowered.
+    `scores` are what dependence is measured on. They and the `evidence` leave out borrowed factors, unless there are no
+    others to give scores. `coverage` is the share of each feature that was observed, by which `matrix.scale` and the
+    loadings are lowered.
     """
 
     matrix: Matrix
@@ -68,11 +69,6 @@ class Estimate:
     @property
     def rank(self) -> int:
         return self.loadings.shape[1]
-
-    def for_amp(self) -> Estimate:
-        """Without the arrays of cells that AMP does not read. It starts from `amp`, if there is one."""
-        evidence = self.evidence if self.amp is None else self.evidence.take(np.zeros(0, int))
-        return replace(self, scores=self.scores[:0].copy(), evidence=evidence)
 
     def noise_squares(self) -> ndarray | None:
         """In a small panel without NaN, each row's sum of squares outside the strong factors."""
@@ -98,21 +94,28 @@ def orientation(scores: ndarray) -> ndarray:
     return np.where(np.einsum("ij,ij,ij->j", scores, scores, scores) < 0, -1, 1).astype(np.float32)
 
 
-def _panel_estimate(modality: Modality, options: Options, shifts: ndarray) -> Estimate:
-    """The paper's low-dimensional model, on the principal axes and without the directions at the noise."""
+def panel_estimate(modality: Modality, options: Options, shifts: ndarray, plain_rank: int | None = None) -> Estimate:
+    """The paper's low-dimensional model, on the principal axes and without the directions at the noise.
+
+    Given a `plain_rank`, all that lies beyond so many factors is noise.
+    """
     n, p = modality.shape
     matrix = standardise(modality, shifts)[0]
     complete = modality.observed is None
     matrix, covariance = (matrix, matrix.gram(np.eye(p)) / n) if complete else missing.gaussian_fit(matrix)
-    noise = unique_variance(covariance, n)
+    noise, share = unique_variance(covariance, n)
+    if plain_rank is not None:
+        noise, share = factor_analysis(covariance, n, modality.is_relative, plain_rank)[0], 1
     if options.noise == "global":
         noise = np.mean(noise / matrix.scale**2) * matrix.scale**2
     values, vectors = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
     values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
-    share = panel_noise_share(values, n)
-    rank = min(int(np.sum(values > PANEL_CLEARANCE * share)), options.rank or p)
-    matrix = replace(matrix, scale=matrix.scale / np.sqrt(share * noise))
-    signal = values[:rank] / share - 1
+    spectrum = Spectrum(np.sqrt(values), 1.0, np.sqrt(PANEL_CLEARANCE))
+    if plain_rank is not None:
+        spectrum = Spectrum(np.sqrt(values), edge(n, p), max(edge(n, p), np.sqrt(values[plain_rank])))
+    rank = min(int(np.sum(spectrum.singular > spectrum.clear)), options.rank or p)
+    matrix = replace(matrix, scale=matrix.scale / np.sqrt(noise))
+    signal = values[:rank] - 1
     loadings = vectors[:, :rank] * np.sqrt(signal)
     if complete:
         b = matrix.dot(loadings) * matrix.amplitude[:, None].astype(np.float32)
@@ -123,9 +126,8 @@ def _panel_estimate(modality: Modality, options: Options, shifts: ndarray) -> Es
         )
     sign = orientation(evidence.b)
     evidence = Evidence(evidence.b * sign, (evidence.precisions[0] * np.outer(sign, sign),), evidence.codes)
-    spectrum = Spectrum(np.sqrt(values / share), 1.0, np.sqrt(PANEL_CLEARANCE))
     scores = evidence.b / np.sqrt(signal, dtype=np.float32)
-    strength = np.maximum(values[:rank] - 1, 0)
+    strength = np.maximum(values[:rank] * share - 1, 0)
     return Estimate(matrix, spectrum, scores, loadings * sign, np.ones(rank), strength, evidence, np.ones(p), None)
 
 
@@ -159,30 +161,36 @@ def _read_off(found: Decomposition, rank: int, coverage: ndarray) -> Estimate:
 
     scale = spikes.strength / np.sqrt(total)
     loadings = right * right_signal * scale
-    features = Evidence.scaled(right * right_signal / spikes.right_noise, np.diag(right_signal**2 / spikes.right_noise))
+    pull = (right * (right_signal / spikes.right_noise)).astype(np.float32)
+    features = Evidence.scaled(pull, np.diag(right_signal**2 / spikes.right_noise))
     memory = (right_signal / np.sqrt(spikes.right_noise) / spikes.strength).astype(np.float32)
     squares = found.residual_squares + np.vecdot(dropped, dropped)
     amp = AmpInput(found.matrix, row_precision, scale, features, scores * memory, found.n_features / p, squares)
-    spectrum = Spectrum(found.singular, edge(n - 1, found.n_features), threshold(n - 1, found.n_features))
+    spectrum = Spectrum(found.singular, edge(n - 1, found.n_features), found.clear)
     strength, found = np.sum(loadings**2, axis=0), replace(found, projected=found.projected[:0].copy())
     return Estimate(found.matrix, spectrum, scores, loadings, scale, strength, cells, coverage, amp, found)
 
 
 def _wide_estimate(
-    modality: Modality, options: Options, shifts: ndarray, seed: int, earlier: Decomposition | None
+    modality: Modality, options: Options, shifts: ndarray, keys: ndarray, seed: int, earlier: Decomposition | None
 ) -> Estimate:
     """The paper's high-dimensional model."""
     modality, coverage = _without_missing(modality, shifts, seed)
     # Factors beyond a low rank that was asked for are still no noise.
     max_rank = MAX_RANK if options.rank is None else max(options.rank, FIRST_WIDTH - CONVERGED)
-    found = decompose(modality, shifts, options.noise == "feature", max_rank, seed, earlier)
+    found = decompose(modality, shifts, options.noise == "feature", max_rank, keys, seed, earlier)
     return _read_off(found, min(found.rank, options.rank or MAX_RANK), coverage)
 
 
 def first_estimate(
-    modality: Modality, options: Options, shifts: ndarray, seed: int, earlier: Decomposition | None = None
+    modality: Modality,
+    options: Options,
+    shifts: ndarray,
+    keys: ndarray,
+    seed: int,
+    earlier: Decomposition | None = None,
 ) -> Estimate:
     """Phase 1 for one modality, from which the design's `shifts` (terms, features) are removed."""
     if is_low_dim(modality, options):
-        return _panel_estimate(modality, options, shifts)
-    return _wide_estimate(modality, options, shifts, seed, earlier)
+        return panel_estimate(modality, options, shifts)
+    return _wide_estimate(modality, options, shifts, keys, seed, earlier)

@@ -12,7 +12,7 @@ from ..data.matrix import Matrix
 from ..data.modality import Modality
 from .cell_noise import fit_cell_noise
 from .standardising import standardise
-from .svd import MARGIN, Spikes
+from .svd import MARGIN, Spikes, threshold
 
 # The number of cells that must carry a feature for it to count half.
 RARE_SUPPORT = 10
@@ -67,6 +67,12 @@ class Scaling:
     def n_features(self) -> float:
         """The number of columns of unit variance that have the same noise edge."""
         return float(self.target.sum())
+
+    @property
+    def clear(self) -> float:
+        """The singular value that noise does not reach. Where all features are rare, a chance overlap sets it."""
+        overlap = np.sqrt(self.target.max() * (1 + RARE_SUPPORT / max(self.support.max(), 1))) if self.by_feature else 0
+        return max(threshold(self.matrix.shape[0] - 1, self.n_features), float(overlap))
 
     @property
     def variance(self) -> float:

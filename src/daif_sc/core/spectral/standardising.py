@@ -12,7 +12,7 @@ from ..data.dense import DenseBlock
 from ..data.design import Design
 from ..data.matrix import Matrix, Moments, column_moments, design_sums
 from ..data.modality import Modality
-from .tall import fill
+from ..data.tall import fill
 
 
 def _less_shifts(shifts: ndarray, block: Block, design: Design) -> Block:

@@ -7,17 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from ..data.lanes import LANES
 from ..data.matrix import Matrix
-from .tall import fill, inner, summed, times
+from ..data.products import PANEL
+from ..data.tall import fill, inner, summed, times
 
 # The frequency of the cosines that scramble a cell's row sum into a random-looking start.
 SCRAMBLE = 30
-# A step adds at least this many directions, which fill two vectors of the sparse products, and at most all but a few.
-STEP_WIDTH, CONVERGED = 32, 8
+# The subspace holds so many directions beyond the factors, which need not converge.
+CONVERGED = 8
 # The squared residual, over its singular value's fourth power, from which a direction needs a step.
 STRAY = 3e-3
 MARGIN = 0.01
+# The product of so few features with each other costs less than the steps would.
+COMPLETE_FEATURES = 256
 
 
 def edge(n: float, p: float) -> float:
@@ -62,31 +64,31 @@ class Subspace:
     def __init__(self, matrix: Matrix, width: int, seed: int, start: ndarray | None = None) -> None:
         """`start` holds columns that nearly span the answer, or a part of it."""
         p = matrix.shape[1]
-        self.matrix, self.width = matrix, min(width, p)
-        self.is_complete = p <= 3 * width
-        self._basis, self._image = np.empty((2, p, min(p, 3 * width)), float if self.is_complete else np.float32)
+        self.is_complete = p <= max(3 * width, COMPLETE_FEATURES)
+        self.matrix, self.width = matrix, p if self.is_complete else width
+        room, kind = (p, np.float64) if self.is_complete else (3 * width, np.float32)
+        self._basis, self._image = np.empty((2, p, room), kind)
         # The basis with its image; and the whitened basis with itself, as far as it is known at `_scale`.
         self._projected, self._gram, self._scale = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)
         self.size = 0
         if self.is_complete:
             self._append(np.eye(p))
-        elif start is None:
-            self._append(orthonormal(random_start(matrix, self.step, seed)))
         else:
-            lacking = self.step - start.shape[1]
-            fresh = [random_start(matrix, lacking, seed + width)] if lacking > 0 else []
-            self._append(orthonormal(np.hstack([start[:, :width], *fresh])))
+            self._append(orthonormal(random_start(matrix, self.step, seed) if start is None else start[:, :width]))
 
     @property
     def step(self) -> int:
-        return max(self.width - CONVERGED, min(self.width, STEP_WIDTH))
+        """The most directions that a step adds: whole panels of the sparse products."""
+        return max(self.width // PANEL * PANEL, min(self.width, PANEL))
 
     def widened(self, width: int, seed: int) -> Subspace:
         """With room for more vectors. What the passes so far have found stays."""
-        if self.is_complete or self.matrix.shape[1] <= 3 * width:
+        if self.matrix.shape[1] <= 3 * width:
             return Subspace(self.matrix, width, seed)
-        room = [(0, 0), (0, 3 * (width - self.width))]
-        self.width, self._basis, self._image = width, np.pad(self._basis, room), np.pad(self._image, room)
+        wider = np.empty((2, len(self._basis), 3 * width), np.float32)
+        fill(wider[0, :, : self.size], self.basis.__getitem__)
+        fill(wider[1, :, : self.size], self.image.__getitem__)
+        self.width, (self._basis, self._image) = width, wider
         return self
 
     @property
@@ -116,9 +118,9 @@ class Subspace:
 
     def solve(self, scale: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """Squared singular values, right vectors `V`, and `(Y * scale)' (Y * scale) V`, best within the basis."""
-        rotation = _orthonormaliser(self._whitened_gram(scale))
+        rotation = orthonormaliser(self._whitened_gram(scale))
         values, vectors = np.linalg.eigh(rotation.T @ self._projected @ rotation)
-        kept = np.arange(len(values))[::-1][: None if self.is_complete else 2 * self.width]
+        kept = np.arange(len(values))[::-1][: 2 * self.width]
         rotation = (rotation @ vectors[:, kept]).astype(self._basis.dtype)
         basis, image, self.size = self.basis, self.image, len(kept)
         fill(self.basis, lambda rows: basis[rows] @ rotation)
@@ -139,9 +141,9 @@ class Subspace:
         # Those that are furthest off, for their size.
         sizes = np.maximum(np.diag(self._projected)[: len(squares)], 1e-9 * self._projected[0, 0] + 1e-30)
         errors, axes = np.linalg.eigh(squares / np.outer(sizes, sizes))
-        wanted = -(-int(np.sum(errors > STRAY)) // LANES) * LANES
-        worst = axes[:, -min(max(wanted, STEP_WIDTH), self.step) :] / sizes[:, None]
-        rotation = (worst @ _orthonormaliser(worst.T @ squares @ worst, 1e-5)).astype(np.float32)
+        wanted = max(round(max(int(np.sum(errors > STRAY)), self.width / 3) / PANEL), 1) * PANEL
+        worst = axes[:, -min(wanted, self.step) :] / sizes[:, None]
+        rotation = (worst @ orthonormaliser(worst.T @ squares @ worst, 1e-5)).astype(np.float32)
         if not (size := rotation.shape[1]):
             return
         # A residual that is mostly rounding lies partly within the basis, and would spoil it a little more each step.
@@ -174,7 +176,8 @@ def random_start(matrix: Matrix, width: int, seed: int) -> ndarray:
     return start
 
 
-def _orthonormaliser(gram: ndarray, least: float = 1e-7) -> ndarray:
+def orthonormaliser(gram: ndarray, least: float = 1e-7) -> ndarray:
+    """The map to an orthonormal basis, from columns with this `gram` matrix."""
     norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
     keep = values > least * values[-1]
@@ -183,4 +186,4 @@ def _orthonormaliser(gram: ndarray, least: float = 1e-7) -> ndarray:
 
 def orthonormal(columns: ndarray) -> ndarray:
     """An orthonormal basis of the columns' span, without the directions that only rounding supports."""
-    return times(columns, _orthonormaliser(inner(columns, columns)))
+    return times(columns, orthonormaliser(inner(columns, columns), 1e-7 if columns.dtype == float else 1e-5))

@@ -15,34 +15,41 @@ from ..data.matrix import Matrix
 from ..data.modality import CellNoise, Modality
 from .cell_noise import trust, unexplained
 from .scaling import Scaling, floored
-from .svd import CONVERGED, MARGIN, Subspace, threshold
+from .svd import COMPLETE_FEATURES, CONVERGED, MARGIN, Subspace
 
-# The subspace doubles until it holds all factors. Simple data needs no more than this.
+# The subspace grows until it holds all factors. Simple data needs no more than this.
 FIRST_WIDTH = 40
+# The SVD of over ten times as many cells begins on so many. With fewer cells, that start saves no pass.
+START_CELLS = 5000
 # Of the cells' weights, and of the subspace that rests on them.
 MAX_ROUNDS = 10
 # How far a cell's precision may fall below what it showed at first. Scaling down a type's cells scales up its markers,
 # which makes those cells noisier again; without a bound, a type with markers of its own would end with no weight.
 MAX_FALL = 2
-MAX_STEPS = 16
+MAX_STEPS = 24
+# Measured again and again, the noise of a few features creeps towards zero.
 WHITENING_STEPS = 5
-TOLERANCE = 1e-3
+# So many singular values for each factor may still be moving. Those nearest the edge are slow, and tell least.
+UNSETTLED = 1 / 8
 
 
 @dataclass(frozen=True)
 class Decomposition:
     """The SVD of a whitened `matrix` over `sqrt(n)`, whose noise is like that of `n_features` columns of unit variance.
 
-    `projected` is the matrix times the right vectors that are clear of the noise, and `residual_squares` are the rows'
-    sums of squares outside those. `support` is the number of cells that carry each feature.
+    `projected` is the matrix times the right vectors whose values are above `clear`, and `residual_squares` are the
+    rows' sums of squares outside those. By feature, `noise_shares` is what they leave of its variance, and `support`
+    the number of cells that carry it.
     """
 
     matrix: Matrix
     n_features: float
+    clear: float
     singular: ndarray
     right: ndarray
     projected: ndarray
     residual_squares: ndarray
+    noise_shares: ndarray
     cell_noise: CellNoise
     support: ndarray
 
@@ -52,15 +59,17 @@ class Decomposition:
 
 
 def _converge(
-    scaling: Scaling, subspace: Subspace, scale: ndarray, max_rank: int, *, is_warm: bool
+    scaling: Scaling, max_rank: int, seed: int, start: Decomposition | None
 ) -> tuple[ndarray, ndarray, ndarray, ndarray, int]:
-    """Step until whitening and rank have settled, or the subspace proves too narrow.
+    """Step until whitening and rank have settled, in a subspace that grows with the rank.
 
-    Returns the columns' scale and their noise variances at it, the singular values, the right vectors and the rank.
+    Returns the columns' scale, the shares of them that are noise, the singular values, the right vectors and the rank.
     """
-    n = scaling.matrix.shape[0] - 1
-    clear, is_white = threshold(n, scaling.n_features), False
-    previous, last_change = np.zeros((2, subspace.width))
+    n, clear = scaling.matrix.shape[0] - 1, scaling.clear
+    scale = scaling.columns(1 if start is None else floored(start.noise_shares))
+    width = FIRST_WIDTH if start is None else max(_room_for(start.rank, max_rank), FIRST_WIDTH)
+    subspace = Subspace(scaling.matrix, width, seed, None if start is None else start.right * scale[:, None])
+    (previous, last_change), widened_at = np.zeros((2, len(scale))), 0
     for step in range(1, MAX_STEPS + 1):
         values, right, image = subspace.solve(scale)
         singular, own = np.sqrt(values / n), np.s_[: len(values)]
@@ -68,26 +77,26 @@ def _converge(
         noise = scaling.noise(scale, values[:rank], right[:, :rank], image[:, :rank])
         # More digits would be lost in a value's own sampling error. One below the threshold need not settle at all,
         # as long as it is not on its way past it.
-        allowed = np.maximum(MARGIN / 2 * clear, (clear - singular) / 4)
+        allowed = np.maximum(MARGIN / 2 * singular, (clear - singular) / 4)
         change = np.abs(singular - previous[own])
         # Where the changes fall fast, what is still to come is less than the last.
         to_come = change * np.clip(2 * change / (last_change[own] + 1e-12), 0.2, 1)
-        is_settled = is_white and np.all((to_come < allowed)[: rank + 1])
-        if step == MAX_STEPS or is_settled or (step > 1 and _is_narrow(subspace.width, rank, max_rank)):
+        unsettled = np.sum((to_come >= allowed)[: rank + CONVERGED])
+        is_settled = step > 1 + (start is None) and unsettled <= UNSETTLED * rank
+        is_narrow = not subspace.is_complete and subspace.width < rank + CONVERGED
+        if step == MAX_STEPS or (is_settled and not is_narrow):
             break
         previous[own], last_change[own] = singular, change * (step > 1)
-        if not is_white:
-            old, scale = scale, scaling.columns(floored(noise))
-            # A cold start's first steps can agree by chance. A warm one begins near the answer.
-            tolerance = 2 * TOLERANCE if is_warm else TOLERANCE * (step > 2)
-            is_white = step >= WHITENING_STEPS or bool(np.std(scale / old) < tolerance)
+        if is_narrow:
+            subspace, widened_at = subspace.widened(_room_for(rank, max_rank), seed), step
+        if step < widened_at + WHITENING_STEPS:
+            scale = scaling.columns(floored(noise))
         subspace.extend(scale)
-    return scale, noise * scaling.variance * scale**2, singular, right.astype(float), rank
+    return scale, noise, singular, right.astype(float), rank
 
 
-def _is_narrow(width: int, rank: int, max_rank: int) -> bool:
-    """Whether more factors may hide beyond a subspace of this `width`."""
-    return width - CONVERGED < rank and width < max_rank + CONVERGED
+def _room_for(rank: int, max_rank: int) -> int:
+    return min(rank + rank // 2, max_rank) + CONVERGED
 
 
 def _balanced(scaling: Scaling) -> Scaling:
@@ -107,51 +116,53 @@ def decompose(
     shifts: ndarray,
     by_feature: bool,
     max_rank: int,
+    keys: ndarray,
     seed: int,
     earlier: Decomposition | None = None,
 ) -> Decomposition:
     """Whiten and decompose a modality without NaN, from which the design's `shifts` are removed.
 
-    Features get a noise level each if `by_feature`. An `earlier` result on nearly the same data is started from.
+    Features get a noise level each if `by_feature`. `keys` are the rows' uniform numbers. An `earlier` result on nearly
+    the same data is started from.
     """
     max_rank, trusted = min(max_rank, min(modality.shape) // 2), np.ones(len(modality.cells))
     if earlier is None:
-        scaling, found, width = _balanced(Scaling.of(modality, shifts, by_feature)), None, FIRST_WIDTH
+        scaling = _balanced(Scaling.of(modality, shifts, by_feature))
     else:
         scaling = Scaling(modality, shifts, earlier.matrix, earlier.support, by_feature)
         scaling = scaling.reweighted(earlier.matrix.amplitude**2 * (modality.row_precision > 0))
-        found, width = earlier, max(FIRST_WIDTH, min(len(earlier.singular), earlier.rank + 2 * CONVERGED))
-    first, lowest, subspace = scaling.matrix.amplitude**2, None, None
+    found, first, lowest = earlier, scaling.matrix.amplitude**2, None
+    if found is None and modality.shape[0] >= 10 * START_CELLS and modality.shape[1] > COMPLETE_FEATURES:
+        rows = modality.first(keys, START_CELLS)
+        found = decompose(modality.take(rows), shifts, by_feature, max_rank, keys[rows], seed)
 
-    for remaining in reversed(range(MAX_ROUNDS)):
-        scale = scaling.columns(1) if found is None else found.matrix.scale / scaling.matrix.scale
-        if subspace is None:
-            subspace = Subspace(scaling.matrix, width, seed, None if found is None else found.right * scale[:, None])
-        is_warm = found is not None and len(found.singular) >= subspace.width
-        scale, noise, singular, right, rank = _converge(scaling, subspace, scale, max_rank, is_warm=is_warm)
-
+    for _ in range(MAX_ROUNDS):
+        scale, shares, singular, right, rank = _converge(scaling, max_rank, seed, found)
         white = scaling.whitened(scale)
         projected, squares = white.dot(right[:, :rank]), white.row_squares()
         outside, leverage = unexplained(squares, projected, scaling.n_features)
         precision, prior_features = scaling.rows(outside, leverage.sum())
         squares = np.maximum(squares - np.vecdot(projected, projected), 0)
-        cell_noise = CellNoise(noise, prior_features)
+        cell_noise = CellNoise(shares * scaling.variance * scale**2, prior_features)
         found = Decomposition(
-            white, scaling.n_features, singular, right, projected, squares, cell_noise, scaling.support
+            white,
+            scaling.n_features,
+            scaling.clear,
+            singular,
+            right,
+            projected,
+            squares,
+            shares,
+            cell_noise,
+            scaling.support,
         )
 
         # Trust is not given back, or the factor that it removed would return. Nor may that factor make a cell precise.
         before, trusted = trusted, np.minimum(trusted, trust(leverage))
         lowest = np.minimum(precision, first) / MAX_FALL if lowest is None else lowest
         precision = np.where(trusted < 1, np.minimum(precision, first) * trusted, np.maximum(precision, lowest))
-        is_narrow = _is_narrow(width, rank, max_rank)
-        is_balanced = scaling.is_balanced(precision) and np.all(trusted > before / 2)
-        if not remaining or (is_balanced and not is_narrow):
+        if scaling.is_balanced(precision) and np.all(trusted > before / 2):
             break
-        width = min(2 * width, max_rank + CONVERGED) if is_narrow else width
-        if is_balanced:
-            subspace = subspace.widened(width, seed)
-        else:
-            scaling, subspace = scaling.reweighted(precision), None
+        scaling = scaling.reweighted(precision)
     assert found is not None
     return found

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from ...runtime.threads import BLOCK_ROWS, parallel_map, row_blocks
+from ...runtime.threads import parallel_map, row_blocks
 
 
 def summed(function: Callable[[slice], ndarray], n_rows: int) -> ndarray:
@@ -30,14 +30,11 @@ def inner(left: ndarray, right: ndarray) -> ndarray:
 
 
 def times(tall: ndarray, small: ndarray) -> ndarray:
-    """`tall @ small`."""
-    out = np.empty((len(tall), *small.shape[1:]), np.result_type(tall, small))
-    return fill(out, lambda rows: tall[rows] @ small)
+    """`tall @ small`, in the precision of the first."""
+    small = small.astype(tall.dtype)
+    return fill(np.empty((len(tall), *small.shape[1:]), tall.dtype), lambda rows: tall[rows] @ small)
 
 
 def without(basis: ndarray, values: ndarray) -> ndarray:
     """What the orthonormal columns of the `basis` leave of the `values`."""
-    if len(basis) <= BLOCK_ROWS:
-        return values - basis @ (basis.T @ values)
-    inside = inner(basis, values)
-    return fill(np.empty(values.shape), lambda rows: values[rows] - basis[rows] @ inside)
+    return values - times(basis, inner(basis, values))
