@@ -28,6 +28,7 @@ def test_the_transformer_is_integrate_and_project(mdata):
     assert "daif" not in mdata.uns
 
 
+@pytest.mark.slow
 def test_cross_validation_on_a_mudata(mdata):
     survival = np.column_stack([-mdata.obs["y"], np.arange(240) % 4 > 0])
     for estimator, y, least in [
@@ -39,6 +40,7 @@ def test_cross_validation_on_a_mudata(mdata):
         assert cross_val_score(estimator, mdata, y, cv=2, error_score="raise").min() > least
 
 
+@pytest.mark.slow
 def test_grid_search_finds_the_better_rank(mdata):
     grid = {"rank": [1, 4], "fusion": ["early", "late"]}
     search = GridSearchCV(daif.DAIFRegressor(), grid, cv=2, error_score="raise").fit(mdata, mdata.obs["y"])
@@ -76,6 +78,7 @@ def test_probabilities_follow_the_sorted_classes(mdata):
     np.testing.assert_array_equal(model.classes_[model.predict_proba(mdata).argmax(1)], model.predict(mdata))
 
 
+@pytest.mark.slow
 def test_forms_of_a_survival_target(mdata):
     mdata = part(mdata)
     mdata.obs["time"], mdata.obs["event"] = -mdata.obs["y"], np.arange(240) % 4 > 0
@@ -84,6 +87,7 @@ def test_forms_of_a_survival_target(mdata):
     assert len({daif.DAIFCox().fit(mdata, y).score(mdata, y) for y in forms}) == 1
 
 
+@pytest.mark.slow
 def test_a_labelled_target_is_matched_by_name(mdata):
     shuffled, tables = mdata.obs["y"].sample(frac=1, random_state=0), {k: a.to_df() for k, a in mdata.mod.items()}
     for data in mdata, tables, dict(mdata.mod):
@@ -126,6 +130,7 @@ def test_a_failed_fit_leaves_the_earlier_one_whole(mdata):
     assert model.ranks_ == ranks
 
 
+@pytest.mark.slow
 def test_a_shuffled_view_of_a_mosaic_is_cross_validated_in_two_processes(mdata):
     mosaic = mudata.MuData({"a": mdata["a"][np.arange(240) % 10 > 0].copy(), "b": mdata["b"].copy()})
     view = mosaic[np.random.default_rng(0).permutation(240)]
@@ -151,6 +156,7 @@ def test_tables_come_out_with_the_names_of_samples_and_factors(mdata):
     assert isinstance(model.set_output(transform="default").transform(mdata), np.ndarray)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["intervals", "dates", "halves"])
 def test_any_labels_can_be_scored(kind):
     mdata = gaussian(200)

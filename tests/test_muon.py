@@ -9,6 +9,7 @@ from sklearn.metrics import normalized_mutual_info_score
 import daif_sc as daif
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_muon_workflow(tmp_path):
     import muon as mu

@@ -15,6 +15,7 @@ from daif_sc.cli.parser import parse
 from daif_sc.reference.parameters import DEFAULTS
 
 
+@pytest.mark.slow
 def test_integrate_loads_no_heavy_library():
     code = (
         "import sys, daif_sc as d; d.tl.integrate(d.datasets.paper_simulation(100));"

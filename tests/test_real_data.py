@@ -11,7 +11,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import daif_sc as daif
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 # The accuracy of concatenated PCA, which the embedding must beat or come within 0.005 of.
 PCA_ACCURACY = {

@@ -20,6 +20,7 @@ def named(names, name="rna", **var):
     return MuData({name: adata})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "theirs", "how"),
     [
@@ -55,6 +56,7 @@ def test_peaks_elsewhere_are_to_be_recounted():
     assert "Rename" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_peaks_called_for_each_sample_draw_a_warning_and_sliding_windows_do_not():
     first, second = (named(peaks(shift=shift), "atac")["atac"] for shift in (0, 7))
     with pytest.warns(UserWarning, match="called for each sample"):

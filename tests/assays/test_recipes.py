@@ -118,6 +118,7 @@ def test_a_panel_of_one_protein():
     assert abs(np.corrcoef(mdata["adt"].obsm["X_daif"][:, 0], np.log1p(mdata["adt"].X[:, 0]))[0, 1]) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [RNG.normal(size=(300, 200)), sp.csr_matrix(RNG.poisson(0.02, (300, 6000)))])
 def test_pure_noise_is_reported_and_left_out(noise, round_trip):
     mdata = build(a=gaussian()["a"].X, junk=noise)

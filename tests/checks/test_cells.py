@@ -12,6 +12,7 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_an_unfiltered_matrix_draws_a_warning(rng):
     soup = np.ravel(DATA["rna"].X.mean(0)) / 2000
     empty = rng.poisson(soup * rng.lognormal(3, 0.8, (3000, 1)))

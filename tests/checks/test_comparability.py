@@ -19,6 +19,7 @@ def reference():
     return daif.tl.integrate(normalised(COUNTS[:400]), copy=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("total", "log"), [(700, np.log1p), (1e6, np.log1p), (1e4, lambda x: np.log2(1 + x)), (1e6, np.asarray)]
 )
@@ -53,6 +54,7 @@ def test_centred_data_in_other_units_is_noticed():
         projected(with_matrices(mdata, a=mdata["a"].X / 10), reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [300, 5000])
 def test_corrected_counts_are_counts(depth, caplog):
     mdata = cite(400, genes=400, depth=depth)
@@ -69,6 +71,7 @@ def test_corrected_counts_are_counts(depth, caplog):
         projected(with_matrices(mdata, rna=mdata["rna"].X.log1p()), corrected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, 0.5, np.inf, -1])
 def test_a_feature_that_the_model_does_not_use_has_no_effect(value):
     reference = daif.tl.integrate(build(rna=sp.csr_matrix(COUNTS)), copy=True)

@@ -20,6 +20,7 @@ def reference():
     return mdata
 
 
+@pytest.mark.slow
 def test_findings_are_stored(reference, round_trip):
     assert pd.DataFrame(round_trip(reference).uns["daif"]["findings"]).empty
     with pytest.warns(UserWarning, match="count as absent") as caught:
@@ -29,6 +30,7 @@ def test_findings_are_stored(reference, round_trip):
     assert any(f"{found['evidence']} {found['repair']} {found['remedy']}" in str(own.message) for own in caught)
 
 
+@pytest.mark.slow
 def test_a_query_is_left_as_it_is_and_that_is_remembered(reference, round_trip):
     query = part(PADDED)
     with pytest.warns(UserWarning, match=NOT_REPAIRED):
@@ -41,6 +43,7 @@ def test_a_query_is_left_as_it_is_and_that_is_remembered(reference, round_trip):
         assert bool(record["findings"]["repair"][0]) == (overlap < 1)
 
 
+@pytest.mark.slow
 def test_a_padded_batch_is_left_as_it_is():
     mdata = with_matrices(DATA, adt=DATA["adt"].X * (KEPT | (np.arange(500) % 2 > 0)[:, None]))
     with pytest.warns(UserWarning, match=NOT_REPAIRED):
@@ -80,6 +83,7 @@ def test_a_scale_and_names_are_not_reconciled():
         daif.tl.project(query, reference, repair=False)
 
 
+@pytest.mark.slow
 def test_a_failed_staining_stays():
     mdata = cite(900, batch=np.arange(900) % 3)
     mdata["adt"].X[1::3] = np.random.default_rng(0).poisson(5, (300, 12))

@@ -17,6 +17,7 @@ def dense(adata):
     return adata.X.toarray() if sp.issparse(adata.X) else adata.X.copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "step", "n"), [("adt", 2, 200), ("adt", 12, 200), ("adt", 2, 8), ("rna", 3, 200)])
 def test_a_padded_query_is_one_that_lacks_those_features(data, name, step, n):
     query, reference = part(data[0], slice(n)), data[1]
@@ -39,6 +40,7 @@ def test_one_padded_batch_of_a_query(data):
     assert difference(found, projected(expected, reference, batch_key="run")) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_panel_padded_in_one_batch_is_missing_there():
     mdata = cite(400, batch=np.arange(400) % 2)
     is_padded = np.outer(np.arange(400) % 2, np.arange(12) < 4) > 0
@@ -49,6 +51,7 @@ def test_a_panel_padded_in_one_batch_is_missing_there():
         embedding(with_matrices(padded, adt=padded["adt"].X * 5))
 
 
+@pytest.mark.slow
 def test_genes_that_a_batch_lacks_are_left_out():
     mdata = cite(400, batch=np.arange(400) % 2, genes=2600, depth=6000)
     lacking = np.arange(2600) % 4 == 0
@@ -79,6 +82,7 @@ def bulk(n_lacking, width=300):
     return rng.poisson(rates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [np.asarray, np.log1p])
 @pytest.mark.parametrize("n_lacking", [6, 30, 150])
 def test_features_that_a_known_kind_lacks_are_not_padding(n_lacking, transform):
@@ -92,6 +96,7 @@ def test_features_that_a_known_kind_lacks_are_not_padding(n_lacking, transform):
     assert difference(alone, projected(build(rna=x[160:]), mdata)[::2]) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "told"), [(300, []), (60, ["padding"])])
 def test_a_few_features_that_a_new_kind_lacks_are_never_overwritten(width, told):
     mdata = build(rna=bulk(6, width))
@@ -110,6 +115,7 @@ def test_a_sparse_control_is_not_padded():
         embedding(mdata, modalities=["adt"])
 
 
+@pytest.mark.slow
 def test_a_wide_batch_is_screened_and_then_counted_whole():
     mdata = cite(200, batch=np.arange(200) % 2, genes=6000, depth=20_000)
     lacking = np.arange(6000) >= 4500
@@ -119,6 +125,7 @@ def test_a_wide_batch_is_screened_and_then_counted_whole():
     assert padded["rna"].varm["daif_loadings"].any(1)[lacking].mean() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("background", [0, 0.7])
 def test_a_marker_is_padded_where_negative_cells_have_a_background(background):
     mdata = cite(900)

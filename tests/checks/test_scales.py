@@ -25,6 +25,7 @@ def joined(first, second):
     return mdata
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "key"),
     [
@@ -60,6 +61,7 @@ def test_zeros_among_logged_counts_do_not(x):
         embedding(build(data=x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [5, 100, 200])
 @pytest.mark.parametrize("scale", [zscore, lambda x: x - x.mean(0), lambda x: x / x.std(0, ddof=1)])
 def test_a_query_that_was_scaled_alone_draws_a_warning(scale, n):

@@ -20,6 +20,7 @@ def with_tags(name, tag=SAMPLE):
     return build(rna=DATA["rna"].X, adt=DATA["adt"].X, **{name: hashed(tag)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hto", "CMO", "guides", "extra"])
 def test_tags_keep_their_slots_and_get_no_weight(name):
     mdata = with_tags(name)
@@ -65,6 +66,7 @@ def test_a_modality_without_a_matrix_is_skipped(caplog):
         daif.tl.integrate(mdata, modalities=["rna", "airr"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["linear", "mlp"])
 def test_predictors_do_not_read_tags(head):
     mdata = daif.tl.integrate(with_tags("hto"), copy=True)
@@ -74,6 +76,7 @@ def test_predictors_do_not_read_tags(head):
     assert np.mean(mdata.obs["daif_prediction"].to_numpy() == mdata.obs["treated"]) < 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["crispr", "multiplex_cytokines", "tags"])
 @pytest.mark.parametrize("form", [np.asarray, np.exp, lambda x: np.rint(np.exp(x / 2 + 4)), lambda x: 5 * x[:, :8]])
 def test_measurements_that_are_named_like_tags_are_none(name, form):

@@ -1,11 +1,13 @@
 import mudata
 import numpy as np
 import pandas as pd
+import pytest
 from simulate import counts, part
 
 from daif_sc.cli import main
 
 
+@pytest.mark.slow
 def test_several_keys_a_covariate_and_novelty(tmp_path):
     rng = np.random.default_rng(0)
     types, batch = rng.integers(5, size=900), np.arange(900) % 3

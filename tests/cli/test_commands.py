@@ -16,6 +16,8 @@ import scipy.sparse as sp
 import daif_sc as daif
 from daif_sc.cli import main
 
+pytestmark = pytest.mark.slow
+
 PNG = b"\x89PNG"
 MARKUP = "<img src=x>$a^$"
 N_TRAIN = 120

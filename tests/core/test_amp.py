@@ -44,6 +44,7 @@ def test_noise_has_no_factor():
         daif.tl.integrate(build(a=rng.normal(size=(N, P)) * rng.lognormal(size=P)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_iter", [1, 2, 6])
 @pytest.mark.parametrize("depths", [[1.0], [1.0, 1.0, 4.0]])
 def test_iterates_have_the_noise_of_state_evolution(n_iter, depths, monkeypatch):
@@ -63,6 +64,7 @@ def test_iterates_have_the_noise_of_state_evolution(n_iter, depths, monkeypatch)
     assert history["mean_square"].max() < 1.05 and len(history["change"]) <= n_iter
 
 
+@pytest.mark.slow
 def test_amp_improves_on_the_svd():
     (u, _, refined), start = spiked(3), spiked(3, n_iter=0)[2]
     assert explained(evidence(refined)[0][:, 1], u[:, 1]) > explained(evidence(start)[0][:, 1], u[:, 1]) + 0.03

@@ -45,6 +45,7 @@ def edges_to_cut(points, first, last):
     return maximum_flow(sp.csr_array((edges.data, ends), (len(points) + 2,) * 2), 0, 1).flow_value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n"), [("line", 300), ("line", 1000), ("line", 5000), ("tree", 300), ("tree", 2000), ("cycle", 700)]
 )
@@ -63,6 +64,7 @@ def test_a_continuum_is_not_torn(name, n):
     assert ours < 0.8 * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [300, 3000])
 def test_a_round_cloud_has_no_islands(n):
     rng = np.random.default_rng(0)
@@ -98,6 +100,7 @@ def test_a_gradient_that_two_modalities_share_is_kept_beside_crisp_types():
     assert np.corrcoef(gradient[neighbours(points)].mean(1), gradient)[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_a_wide_and_nearly_uninformative_modality_does_not_blur_a_good_one():
     rng = np.random.default_rng(0)
     types = rng.integers(10, size=1000)

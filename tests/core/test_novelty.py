@@ -19,6 +19,7 @@ def data():
     return mdata, reference, IS_QUERY & (mdata.obs["batch"] == "b0").to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modalities", [["rna", "adt"], ["adt"]])
 def test_a_new_type_is_flagged_and_loses_its_confidence(data, modalities, round_trip):
     mdata, reference, rows = data
@@ -50,6 +51,7 @@ def test_a_single_cell(data):
     assert np.median(new) > 1 > max(known)
 
 
+@pytest.mark.slow
 def test_another_batch_fits_badly_until_it_is_corrected_and_its_new_type_still_shows(data):
     """Within the factors this batch's shift is no larger than the noise, so all of the antibodies' axes are kept."""
     mdata, _, rows = data
@@ -69,6 +71,7 @@ def test_integrating_again_drops_the_columns(data):
     assert not query.obs.columns.str.startswith("daif").any()
 
 
+@pytest.mark.slow
 def test_a_reference_of_format_1_scores_by_its_own_cells():
     reference = mudata.read_h5mu(Path(__file__).parent.parent / "fixtures" / "format_1_reference.h5mu")
     query = part(reference)
@@ -77,6 +80,7 @@ def test_a_reference_of_format_1_scores_by_its_own_cells():
     assert scores[:30].median() > 1 > scores[30:].median()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_key", [None, "run"])
 def test_a_shallower_run_is_not_novel_and_its_new_type_is(data, batch_key):
     mdata, reference, rows = data
@@ -89,6 +93,7 @@ def test_a_shallower_run_is_not_novel_and_its_new_type_is(data, batch_key):
     assert query.obs["daif_is_novel"][IS_NEW[rows]].mean() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3])
 def test_known_types_of_a_new_batch_are_not_novel_in_one_modality(seed):
     mdata = counts(np.random.default_rng(seed).integers(5, size=900), seed, batch=np.repeat([0, 1, 2], 300))

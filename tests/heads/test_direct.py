@@ -33,6 +33,7 @@ def accuracy_and_confidence(query, reference):
     return np.mean(obs["daif_prediction"].astype(str) == obs["type"]), obs["daif_prediction_confidence"].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning:sklearn")
 def test_markers_that_no_factor_holds_are_used(panel, round_trip):
     reference, query = panel

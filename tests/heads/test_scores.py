@@ -23,6 +23,7 @@ def scores(mdata, target, **options):
     return mdata.uns["daif"]["predictors"]["prediction"]["scores"].iloc[:, 0]
 
 
+@pytest.mark.slow
 def test_the_table_scores_noise_at_chance():
     tables = []
     for seed, (_, age, y) in enumerate(cohorts(6)):
@@ -36,6 +37,7 @@ def test_the_table_scores_noise_at_chance():
     assert means["both"] == pytest.approx(means["covariates"], abs=0.02) and means["both"] > 0.68
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["linear", "mlp"])
 def test_every_predictor_says_how_it_does_on_new_cells(head, caplog, round_trip):
     mdata = gaussian(1200, strength=0.12)

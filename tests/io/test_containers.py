@@ -50,6 +50,7 @@ def mdata():
     return cite(depth=200)
 
 
+@pytest.mark.slow
 @quick
 @given(seeds)
 def test_the_order_of_cells_and_features_does_not_matter(seed):
@@ -60,6 +61,7 @@ def test_the_order_of_cells_and_features_does_not_matter(seed):
     assert difference(embedding(shuffled)[shuffled.obs_names.get_indexer(mdata.obs_names)], embedding(mdata)) < 1e-3
 
 
+@pytest.mark.slow
 @quick
 @given(seeds, st.floats(0, 6))
 def test_the_scale_and_origin_of_features_do_not_matter(seed, decades):
@@ -71,6 +73,7 @@ def test_the_scale_and_origin_of_features_do_not_matter(seed, decades):
     assert difference(embedding(build(**rescaled)), embedding(mdata)) < 1e-3
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=16)
 @given(seeds, st.sampled_from(STORES), st.sampled_from([np.float32, np.float64, np.int32, np.int64, np.uint16]))
 def test_the_storage_format_does_not_matter(seed, store, dtype):
@@ -79,6 +82,7 @@ def test_the_storage_format_does_not_matter(seed, store, dtype):
     assert difference(embedding(stored), embedding(mdata)) < 1e-4
 
 
+@pytest.mark.slow
 @quick
 @given(
     seeds,
@@ -97,6 +101,7 @@ def test_the_round_trip_keeps_the_model_whatever_the_names(round_trip, seed, nam
     pd.testing.assert_frame_equal(first.obsm["daif_prediction_proba"], second.obsm["daif_prediction_proba"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", STORES)
 def test_every_format_once(mdata, expected, store):
     stored = build(rna=store(mdata["rna"].X.toarray()), adt=store(mdata["adt"].X))
@@ -134,6 +139,7 @@ def test_a_layer_and_a_stale_raw(mdata, expected):
     assert difference(embedding(mdata, layer={"rna": "counts"}), expected) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, -1])
 def test_duplicate_and_foreign_names(mdata, expected, axis, round_trip):
     rna, adt = mdata["rna"].copy(), mdata["adt"].copy()

@@ -11,6 +11,7 @@ import daif_sc as daif
 DAMAGE = [("indices", 7, 300), ("indices", 7, -1), ("indptr", 5, 0), ("indptr", 5, 10**8)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("array", "at", "value"), DAMAGE)
 @pytest.mark.parametrize("storage", ["csr", "csc"])
 def test_in_memory(storage, array, at, value):
@@ -24,6 +25,7 @@ def test_in_memory(storage, array, at, value):
             call(mdata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("array", "at", "value"), DAMAGE)
 @pytest.mark.parametrize("way", ["backed", "dask"])
 def test_on_disk(tmp_path, way, array, at, value):

@@ -56,6 +56,7 @@ def lazy(tmp_path, suffix):
     return mdata
 
 
+@pytest.mark.slow
 def test_a_backed_file_is_streamed_and_not_changed(tmp_path, expected, monkeypatch):
     path = tmp_path / "data.h5mu"
     fresh().write(path)
@@ -115,6 +116,7 @@ def test_dask_keeps_the_normalised_chunks():
     assert len(reads) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["zarr", "h5ad"])
 def test_lazy_arrays_on_the_default_scheduler(tmp_path, expected, suffix):
     mdata = lazy(tmp_path, suffix)
@@ -122,6 +124,7 @@ def test_lazy_arrays_on_the_default_scheduler(tmp_path, expected, suffix):
     assert isinstance(mdata["rna"].X, da.Array)
 
 
+@pytest.mark.slow
 def test_batches_and_gaps_in_dask():
     def embed(store):
         mdata = part(cite(300, batch=np.arange(300) % 2))
@@ -144,6 +147,7 @@ def refusing(client, function):
     return on_a_worker
 
 
+@pytest.mark.slow
 def test_a_cluster_of_two_processes_of_which_one_dies(tmp_path, expected, monkeypatch):
     monkeypatch.setattr(chunks, "SMALL_BYTES", 0)
     monkeypatch.setattr("daif_sc.core.mixture.evidence.CELLS_AT_ONCE", 250)
@@ -185,6 +189,7 @@ def test_a_lazy_matrix_stored_by_columns_is_loaded_with_a_warning(tmp_path, expe
     assert difference(mdata.obsm["X_daif"], expected[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_lazy_reduction_is_computed_once_a_pass():
     def reads_of_a_chunk(n_chunks):
         mdata, reads = part(study(cells=60), modalities=["adt"]), []
@@ -199,6 +204,7 @@ def test_a_lazy_reduction_is_computed_once_a_pass():
     np.testing.assert_allclose(found, expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_adaptive", [False, True])
 def test_a_cluster_that_has_no_worker_yet(expected, monkeypatch, is_adaptive):
     """Either it starts one when it gets work, or the user has chosen dask's threads."""

@@ -20,6 +20,7 @@ def shuffled():
     return mdata[np.random.default_rng(0).permutation(200)[:180]], data.obs["y"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copy", [False, True])
 def test_a_shuffled_view_of_a_mosaic(shuffled, copy, round_trip):
     view, y = shuffled
@@ -38,6 +39,7 @@ def test_a_shuffled_view_of_a_mosaic(shuffled, copy, round_trip):
         assert set(mdata["a"].obs_names) <= set(mdata.obs_names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [daif.tl.project, daif.tl.predict])
 @pytest.mark.parametrize("copy", [False, True])
 def test_a_shuffled_view_as_a_query(shuffled, call, copy):

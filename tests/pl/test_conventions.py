@@ -43,6 +43,7 @@ def test_common_arguments_are_keywords_and_all_are_documented(name):
     assert set(parameters) <= {line.strip(" *") for line in function.__doc__.splitlines()}
 
 
+@pytest.mark.slow
 @every_plot
 def test_draws_into_one_given_axes_and_nowhere_else(fitted, plot):
     figure = Figure()
@@ -100,6 +101,7 @@ def awkward(simulate):
     return mdata
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plot",
     [

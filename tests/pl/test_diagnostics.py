@@ -29,6 +29,7 @@ def test_dendrogram_cuts_between_the_clusters(fitted):
     assert ax.lines[0].get_color() == line(ax, "cluster 0").get_color() != ax.lines[1].get_color()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("labels", "merges_below"), [((0, 0, 0), 2), ((0, 1, 2), 0), ((0, 1, 1), None)])
 def test_dendrogram_has_a_cut_only_if_it_gives_the_clusters(mdata, labels, merges_below):
     mdata.uns["daif"] = {**mdata.uns["daif"], "clusters": dict(zip("abc", labels, strict=True))}

@@ -38,6 +38,7 @@ def test_sums_shares_and_columns(cells):
     assert "t4_adt" not in by_sample(mdata, min_samples=30).mod and by_sample(mdata, min_cells=1)["t4_adt"].n_obs == 30
 
 
+@pytest.mark.slow
 def test_each_block_is_read_once(cells, tmp_path):
     reads, x = [], cells["rna"].X
 
@@ -60,6 +61,7 @@ def test_other_values_are_averaged_over_the_cells_that_have_them(cells):
     np.testing.assert_allclose(by_sample(mdata)["t0_adt"].to_df(), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_new_patients_are_predicted(cells, round_trip):
     is_new = cells.obs["donor"] >= "d22"
     with no_warning():

@@ -145,6 +145,7 @@ def test_a_damaged_annotation_does_not_cost_the_run(tmp_path, content):
     assert not atac.uns
 
 
+@pytest.mark.slow
 def test_muon_is_imported_only_for_an_annotation(tmp_path):
     write(tmp_path / "filtered_peak_bc_matrix", "peaks.bed")
     (tmp_path / "fragments.tsv.gz").touch()

@@ -4,9 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import daif_sc as daif
 
 
+@pytest.mark.slow
 def test_an_install_without_a_writable_folder(tmp_path):
     """Files stand where the caches would go, since permissions do not bind root."""
     package = shutil.copytree(Path(daif.__file__).parent, tmp_path / "daif_sc", ignore=lambda *_: ["__pycache__"])

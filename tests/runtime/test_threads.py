@@ -39,6 +39,7 @@ def test_the_environment_and_numba_set_the_limit(many_cores, monkeypatch):
         assert threads.thread_limit(ThreadpoolController()) == 2
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
     mdata, results = cite(5000, genes=100), []
     for count in 1, 3:

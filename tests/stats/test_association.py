@@ -16,6 +16,7 @@ NULLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", NULLS.values(), ids=NULLS)
 def test_false_positives_keep_their_level_where_donors_differ(column):
     rng = np.random.default_rng(1)
@@ -34,6 +35,7 @@ def test_a_long_tail_does_not_pass_for_a_rare_label():
     assert np.mean(p_values < 0.001) < 0.003 and np.mean(p_values < 0.05) < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.1, 1])
 def test_small_donors_count_less(spread):
     rng, donors = np.random.default_rng(0), np.repeat(np.arange(16), [10] * 4 + [160] * 12)

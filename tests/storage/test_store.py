@@ -75,6 +75,7 @@ def stored(request, tmp_path_factory):
     return version, reference, queries
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_every_format_gives_the_answers_of_its_release(stored, scenario):

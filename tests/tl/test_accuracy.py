@@ -8,6 +8,8 @@ from sklearn.neighbors import kneighbors_graph
 
 import daif_sc as daif
 
+pytestmark = pytest.mark.slow
+
 
 def factor_error(adata):
     found, truth = adata.obsm["X_daif"].astype(float), adata.obsm["true_factors"]

@@ -48,6 +48,7 @@ def test_a_change_of_one_feature_is_found(plain):
     assert found(compare(mdata)) == [("t0", "rna")]
 
 
+@pytest.mark.slow
 def test_the_level_holds_in_every_design():
     p_values = {"condition": [], "age": [], "visit": [], "three": []}
     for seed in range(8):
@@ -135,6 +136,7 @@ def test_lanes_that_all_donors_share_cost_nothing(planted):
     assert found(compare(mdata, covariates="lane")) == [("t1", "rna")]
 
 
+@pytest.mark.slow
 def test_the_result_is_that_of_the_data_whatever_its_form(planted, tmp_path):
     expected, mdata = compare(planted), part(planted, np.random.default_rng(0).permutation(planted.n_obs))
     daif.tl.integrate(mdata, batch_key="donor", rank=3)
@@ -225,6 +227,7 @@ def test_the_plot_has_the_types_in_their_order(planted):
             daif.pl.comparison(wrong)
 
 
+@pytest.mark.slow
 def test_a_column_within_a_removed_batch_key_points_here(planted):
     mdata = daif.tl.integrate(planted, batch_key="donor", rank=3, copy=True)
     for call in daif.tl.associate, daif.tl.fit_predictor:

@@ -27,6 +27,7 @@ def pair(data):
     return data[0].copy(), data[1].copy()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("target", "head"), [("level", "linear"), ("level", "mlp"), ("high", "linear"), (("time", "event"), "linear")]
@@ -114,6 +115,7 @@ def test_an_estimator_uses_them_and_leaves_the_factors_alone(pair):
     assert list(model.cv_scores_.index) == ["covariates", "factors", "both", "guessing"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["stage", "mutated"])
 def test_a_rare_level_without_an_event_is_shrunk(pair, column):
     reference, query = pair
@@ -127,6 +129,7 @@ def test_a_rare_level_without_an_event_is_shrunk(pair, column):
     assert -2.5 < np.mean(risks[0] - risks[1]) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age", [60 * 365, -999, 0.6])
 def test_a_covariate_far_outside_its_range_draws_a_warning(pair, round_trip, age):
     reference, query = pair

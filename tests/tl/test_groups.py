@@ -32,6 +32,7 @@ def pair(with_signal):
     return with_signal[0].copy(), with_signal[1].copy()
 
 
+@pytest.mark.slow
 def test_an_unrelated_target_is_not_trusted():
     figures = []
     for seed in range(8):
@@ -47,6 +48,7 @@ def test_an_unrelated_target_is_not_trusted():
     assert confidence == pytest.approx(accuracy, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"head": "mlp"}], ids=str)
 def test_a_real_signal_is_found_for_cells_and_for_donors(pair, round_trip, options):
     reference, query = pair
@@ -82,6 +84,7 @@ def test_a_donors_survival(pair):
     assert table["survival_1"].corr(query.obs.groupby("donor")["age"].first(), method="spearman") < -0.7
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_target_of_the_cell_loses_nothing_and_gives_each_donors_mix(pair):
     reference, query = pair
@@ -111,6 +114,7 @@ def test_forgetting_the_donors_gets_a_warning(pair, target, column):
         daif.tl.fit_predictor(pair[0], target)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("target", ["type", "donor"])
 def test_labels_within_finer_labels_get_none(pair, target):
@@ -126,6 +130,7 @@ def test_bad_groups(pair, values, message):
     assert caught.value.argument == "groups"
 
 
+@pytest.mark.slow
 def test_the_estimators_take_groups_by_name_or_by_value(pair):
     reference, query = (part(own) for own in pair)
     named = daif.DAIFClassifier(groups="donor").fit(reference, "old").predict_groups(query)

@@ -12,6 +12,7 @@ from daif_sc.runtime import threads
 from daif_sc.tl import _integrate
 
 
+@pytest.mark.slow
 def test_slots_and_log(caplog, round_trip):
     mdata = daif.datasets.teaseq_like(400, n_genes=600, n_peaks=3000, n_proteins=20)
     before = {name: adata.X.copy() for name, adata in mdata.mod.items()}
@@ -67,6 +68,7 @@ def test_sparse_input_is_never_densified(monkeypatch):
     assert agreement(embedding(mdata), mdata.obs["type"]) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -86,6 +88,7 @@ def test_options(options, round_trip):
     assert agreement(mdata.obsm["X_daif"], mdata.obs["type"]) > 0.98
 
 
+@pytest.mark.slow
 def test_one_modality_and_named_clusters(round_trip):
     mdata = gaussian(widths=(80, 90, 100))
     daif.tl.integrate(mdata, modalities=["b"], key_added="alone")
@@ -205,6 +208,7 @@ def test_runs_of_cells_give_the_result_of_all_at_once(monkeypatch):
             np.testing.assert_allclose(own.obsm[slot], other.obsm[slot], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["type", "level"])
 def test_runs_of_a_query_give_the_result_of_all_at_once(monkeypatch, target):
     reference = gaussian(300)

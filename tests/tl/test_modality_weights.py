@@ -31,6 +31,7 @@ def test_without_states_the_sharper_modality_leads():
     assert mdata.obs["daif_weight_a"].between(0.65, 0.95).all()
 
 
+@pytest.mark.slow
 def test_what_a_cell_lacks_and_what_describes_nothing_has_no_weight(round_trip):
     rng = np.random.default_rng(0)
     u, tags = 2 * np.eye(3)[rng.integers(3, size=300)], np.eye(4)[rng.integers(4, size=300)]

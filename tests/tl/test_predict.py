@@ -39,6 +39,7 @@ def score(task, query):
     return np.mean(obs["daif_prediction"].to_numpy() == obs[TARGETS[task]].to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"head": "mlp"}, {"sample_split": 0.3}], ids=str)
 @pytest.mark.parametrize(
     ("task", "least"), [("regression", 0.89), ("binary", 0.88), ("multiclass", 0.98), ("survival", 0.8)]
@@ -52,6 +53,7 @@ def test_every_task_and_head_through_the_disk(query, reference, round_trip, task
     assert alone == pytest.approx(query.obs["daif_prediction"].iloc[3], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "chance"), [("regression", 0), ("binary", 0.5), ("multiclass", 0.25), ("survival", 0.5)]
 )
@@ -63,6 +65,7 @@ def test_shuffled_targets_score_at_chance(query, reference, task, chance):
     assert score(task, query) == pytest.approx(chance, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modalities", [["a", "b"], ["a"]])
 @pytest.mark.parametrize("interval", [0.9, 0.5])
 def test_intervals_cover(query, reference, modalities, interval):
@@ -91,6 +94,7 @@ def test_missing_targets_are_left_out_and_counted(query, reference, caplog):
     assert score("regression", reference[:120]) > 0.88
 
 
+@pytest.mark.slow
 def test_fitting_again_replaces_the_predictor_and_its_columns(query, reference):
     daif.tl.fit_predictor(reference, "y")
     daif.tl.predict(query, reference)
@@ -142,6 +146,7 @@ def test_bad_targets(reference, values, target, options, message):
         daif.tl.fit_predictor(reference, target, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [int, float, "boolean", "Int64", "category"])
 def test_event_codings_agree(reference, dtype):
     daif.tl.fit_predictor(reference, ("time", "event"))
@@ -167,6 +172,7 @@ def test_cells_of_another_model_are_projected_after_a_concatenation(reference, q
     assert np.mean(both.obs["daif_prediction"].to_numpy()[500:] == other.obs["type"].to_numpy()) > 0.98
 
 
+@pytest.mark.slow
 def test_a_networks_intervals_cover_on_a_small_cohort(data, query):
     coverage = []
     for first in 0, 100, 200:
@@ -220,6 +226,7 @@ def many_factors():
     return daif.tl.integrate(part(mdata, slice(80)), rank=20, prior="tied", copy=True), part(mdata, slice(80, None))
 
 
+@pytest.mark.slow
 def test_a_linear_head_is_calibrated_on_cells_that_it_has_not_seen(many_factors):
     reference, query = (own.copy() for own in many_factors)
     for target in "y", "high":

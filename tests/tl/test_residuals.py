@@ -56,6 +56,7 @@ def test_the_ridge_is_the_textbooks(shape):
     np.testing.assert_allclose(Ridge(x).coefficients(y, 3), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_linear_head_matches_a_tuned_ridge(pair, round_trip):
     reference, query = pair
     daif.tl.fit_predictor(reference, "y")
@@ -66,6 +67,7 @@ def test_the_linear_head_matches_a_tuned_ridge(pair, round_trip):
     assert coverage(query.obs) == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 def test_labels_and_risks_gain_too(pair):
     reference, query = pair
     daif.tl.fit_predictor(reference, "high", name="high")
@@ -83,6 +85,7 @@ def test_a_shuffled_target_gets_no_term(pair):
     assert "residuals" not in pair[0].uns["daif"]["predictors"]["prediction"]["predictor"]
 
 
+@pytest.mark.slow
 def test_absent_features_and_modalities_widen_the_intervals(pair):
     reference, query = pair
     daif.tl.fit_predictor(reference, "y")

@@ -40,6 +40,7 @@ def trained():
     return reference, query
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"strength": 0.1}, {"lacking": 0.6}], ids=str)
 def test_the_calibration_slope_is_one(options):
     slopes = []
@@ -50,6 +51,7 @@ def test_the_calibration_slope_is_one(options):
     assert 0.85 < np.mean(slopes) < 1.2
 
 
+@pytest.mark.slow
 def test_without_ties_curves_are_those_of_scikit_survival(trained, round_trip):
     reference, query = trained[0].copy(), trained[1].copy()
     reference.obs["time"] += np.linspace(0, 1e-3, reference.n_obs)
@@ -75,6 +77,7 @@ def test_with_ties_the_mean_curve_is_that_of_kaplan_and_meier(trained):
     np.testing.assert_allclose(mdata.obsm["daif_prediction_survival"].mean(), expected, atol=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("empty", [["time"], ["event"], ["time", "event"]], ids=str)
 def test_censored_patients_who_are_left_out_draw_a_warning(trained, empty):
     mdata = trained[0].copy()
@@ -91,6 +94,7 @@ def test_outcomes_that_are_missing_at_random_do_not(trained):
         daif.tl.fit_predictor(mdata, OUTCOME)
 
 
+@pytest.mark.slow
 def test_few_events_seldom_get_a_term_on_noise():
     mdata, rng, terms = (
         daif.tl.integrate(part(cohort(strength=0.3)[0], slice(300)), copy=True),
@@ -104,6 +108,7 @@ def test_few_events_seldom_get_a_term_on_noise():
     assert terms <= 3
 
 
+@pytest.mark.slow
 def test_the_brier_score_takes_the_estimators_curves(trained):
     reference, query = part(trained[0]), part(trained[1], trained[1].obs["time"].to_numpy() < 4)
     scorer = as_integrated_brier_score_scorer(daif.DAIFCox(), TIMES).fit(reference, outcome(reference))
@@ -127,6 +132,7 @@ def test_bad_times(trained, times):
         daif.tl.predict(trained[1], trained[0], times=times)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "message"), [("survival_linear", "Fit it again"), ("split", "is for a survival")])
 def test_times_need_a_baseline_hazard(name, message):
     reference = mudata.read_h5mu(Path(__file__).parent.parent / "fixtures" / "format_1_reference.h5mu")

@@ -27,6 +27,7 @@ def technical(mdata):
     return [name for name in table.index[table["is_technical"]] if name.startswith("adt")]
 
 
+@pytest.mark.slow
 def test_background_is_marked_everywhere(sticky, round_trip):
     mdata = round_trip(sticky)
     assert technical(mdata) == ["adt_0"] and any(

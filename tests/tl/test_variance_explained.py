@@ -17,6 +17,7 @@ def integrated(mdata, **options):
     return mdata
 
 
+@pytest.mark.slow
 def test_known_shares_are_recovered():
     rng = np.random.default_rng(0)
     u = rng.normal(size=(2000, 4))
@@ -48,6 +49,7 @@ def test_shuffled_cells_share_nothing_even_in_one_cluster(n):
     assert max(pairs.loc["rna", "adt"], pairs.loc["adt", "rna"]) < 0.04
 
 
+@pytest.mark.slow
 def test_a_shared_batch_effect_is_not_shared_signal():
     rng = np.random.default_rng(0)
     batch = np.arange(400) % 2
@@ -57,6 +59,7 @@ def test_a_shared_batch_effect_is_not_shared_signal():
     assert daif.tl.variance_explained(integrated(mdata, batch_key="batch")).loc["a", "b"] < 0.05
 
 
+@pytest.mark.slow
 def test_a_mosaic_uses_its_paired_cells_in_any_order(round_trip):
     rng = np.random.default_rng(0)
     u = rng.normal(size=(600, 2))

@@ -12,6 +12,7 @@ def design(ranges, per_batch=1000, seed=0):
     return types, np.repeat(np.arange(len(ranges)), per_batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "depth"), [(0.5, 600), (0.9, 2000)])
 def test_batches_that_share_some_types_mix_and_types_stay_apart(spread, depth):
     types, batch = design([(0, 14), (6, 20)])
@@ -27,12 +28,14 @@ def chain(seed):
     return types, batch, embedding(counts(types, seed, batch=batch), batch_key="batch")
 
 
+@pytest.mark.slow
 def test_a_chain_of_batches():
     types, batch, points = chain(0)
     assert agreement(points, types) >= 0.98
     assert agreement(points, batch, (types >= 6) & (types < 9)) <= 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sorted_batch_joins_a_chain(seed):
     types, batch, points = chain(seed)
@@ -40,6 +43,7 @@ def test_a_sorted_batch_joins_a_chain(seed):
     assert np.linalg.norm(centres - centres[2], axis=1).max() < 0.3 * np.linalg.norm(points[types == 4].std(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.2])
 def test_shifts_of_normalised_data_are_recovered(missing):
     rng, (types, batch) = np.random.default_rng(0), design([(0, 5), (2, 8)], 500)
@@ -53,6 +57,7 @@ def test_shifts_of_normalised_data_are_recovered(missing):
     assert difference(denoised - denoised.mean(0), means - means.mean(0)) < 0.15
 
 
+@pytest.mark.slow
 def test_a_continuum_is_aligned():
     """A round cloud has no landmarks, so about one alignment in twenty leaves a part of the shift."""
     batch, found = np.repeat([0, 1], 500), []
@@ -76,6 +81,7 @@ def mapped():
     return mdata, daif.tl.integrate(part(mdata, slice(1200)), batch_key="batch", copy=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_column", [True, False])
 def test_a_query_may_bring_a_new_batch(mapped, round_trip, has_column):
     mdata, reference = mapped
@@ -104,6 +110,7 @@ def test_a_missing_batch_label_is_refused(mapped):
         daif.tl.integrate(mdata, batch_key="batch")
 
 
+@pytest.mark.slow
 def test_a_known_batch_is_new_to_a_modality_that_it_lacked(mapped):
     mdata = mapped[0]
     reference = MuData({"rna": mdata["rna"].copy(), "adt": mdata["adt"][:1200].copy()})
@@ -136,6 +143,7 @@ def shifted(rng, n, *columns, n_types=5):
     return build(a=observe(rng, np.hstack([np.eye(n_types)[types], *effects]), 200, strength=0.7)), types
 
 
+@pytest.mark.slow
 def test_several_keys_and_a_query_with_a_new_combination(round_trip):
     rng = np.random.default_rng(0)
     donor, chemistry = rng.integers(4, size=1200), rng.integers(2, size=1200)
@@ -154,6 +162,7 @@ def test_several_keys_and_a_query_with_a_new_combination(round_trip):
     assert agreement(points, is_query, is_query) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("confounding", [0, 2])
 def test_a_covariate_is_removed_and_types_that_differ_in_it_stay_apart(confounding, round_trip):
     rng = np.random.default_rng(0)
@@ -183,6 +192,7 @@ def test_effects_that_differ_between_types_are_removed():
     assert agreement(points, batch) < 0.6
 
 
+@pytest.mark.slow
 def test_a_noisy_batch_gets_a_wider_posterior():
     rng, batch = np.random.default_rng(0), np.repeat([0, 1, 2], 300)
     x = observe(rng, rng.normal(size=(900, 3)), 200)
@@ -194,6 +204,7 @@ def test_a_noisy_batch_gets_a_wider_posterior():
         assert sd[batch == 2].mean() / sd[batch == 0].mean() == pytest.approx(2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_failed_staining_counts_as_not_measured():
     types, batch = design([(0, 6)] * 3, 300)
     mdata = counts(types, batch=batch)

@@ -7,6 +7,8 @@ from simulate import agreement, counts, difference, embedding, no_warning, part,
 
 import daif_sc as daif
 
+pytestmark = pytest.mark.slow
+
 
 def labelled(mdata, batch):
     mdata.obs["batch"] = pd.Categorical([f"b{code}" for code in batch])

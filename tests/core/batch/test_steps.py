@@ -76,6 +76,7 @@ def test_states_are_carried_only_if_the_common_shift_leaves_them_far(gain):
     assert np.linalg.norm(gain * centres + 3 - shifts - centres) < 0.1 * np.linalg.norm(centres)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_anchors", [False, True])
 @pytest.mark.parametrize("size", [0, 0.5])
 def test_em_finds_a_shift_and_gives_it_to_a_state_without_a_partner(size, has_anchors):

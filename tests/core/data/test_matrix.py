@@ -55,6 +55,7 @@ def test_moments_skip_nan_and_survive_a_huge_mean(store):
     assert moments.variance[2] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_features", [5000, 90_000])
 @pytest.mark.parametrize("is_binary", [False, True])
 @pytest.mark.parametrize("rank", [1, 17, 40, 70])

@@ -45,6 +45,7 @@ def test_dcor_approaches_the_squared_distance_correlation():
     assert measure("dcor", x, y) == pytest.approx(distance_correlation(x, y) ** 2, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cka", "dcor"])
 @pytest.mark.parametrize("n", [12, 60])
 def test_the_null_has_the_moments_of_shuffled_cells(name, n, monkeypatch):
@@ -74,6 +75,7 @@ def labels(groups, rule="auto", name="cka", seed=0, n=300):
     return fuse(scores, [np.arange(n)] * len(groups), rng.random(n), rule, MEASURES[name], 0).labels.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEASURES)
 @pytest.mark.parametrize("groups", [[0, 1], [0, 0], [0, 1, 0], [0, 0, 0], [0, 1, 2], [0, 1, 1, 0, 2]])
 def test_every_measure_finds_the_clusters(name, groups):
@@ -102,6 +104,7 @@ def test_false_merges_stay_rare_among_many_modalities():
     assert sum(len(set(labels(range(6), seed=seed, n=100))) < 6 for seed in range(40)) <= 2
 
 
+@pytest.mark.slow
 def test_twenty_modalities_fall_into_their_clusters():
     rng = np.random.default_rng(0)
     groups, factors = np.r_[np.arange(15) % 3, 3:8], rng.normal(size=(8, 400, 3))

@@ -12,6 +12,7 @@ def mixture(rng, size, dim, tied):
     return Mixture(rng.dirichlet(np.ones(size) * 5), rng.normal(size=(size, dim)), roots @ roots.mT + 0.1 * np.eye(dim))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [True, False])
 @pytest.mark.parametrize("size", [3, 7])
 @pytest.mark.parametrize("precision", [[[2.0, 0.5], [0.5, 1.0]], [[3.0, 0], [0, 0]], [[0.0, 0], [0, 0]]])

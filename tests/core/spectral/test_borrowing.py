@@ -22,6 +22,7 @@ def correlation(first, second):
     return np.corrcoef(first.ravel(), second.ravel())[0, 1]
 
 
+@pytest.mark.slow
 def test_factors_under_the_edge_are_found_through_a_partner(round_trip):
     mdata, signal = simulated(800)
     assert daif.tl.integrate(mdata, fusion="late", copy=True).uns["daif"]["ranks"] == {"strong": 3}
@@ -32,6 +33,7 @@ def test_factors_under_the_edge_are_found_through_a_partner(round_trip):
         assert correlation(daif.tl.impute(query, round_trip(mdata), modality="weak").X, signal) >= 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_iter", [0, 10])
 def test_a_cells_own_noise_is_not_fitted(n_iter):
     """The training cells' evidence follows the partner as closely as that of new cells, and no more."""
@@ -56,6 +58,7 @@ def test_own_factors_and_a_mosaic_do_not_hinder_it():
     assert daif.tl.integrate(mosaic, copy=True).uns["daif"]["ranks"] == {"strong": 3, "weak": 5}
 
 
+@pytest.mark.slow
 def test_shuffled_cells_gain_none():
     gained = 0
     for seed in range(20):

@@ -41,6 +41,7 @@ def test_too_few_shared_cells():
         daif.tl.integrate(mosaic(gaussian(), a=np.s_[:150], b=np.s_[150:]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a", "panel"])
 def test_a_row_of_nan_is_an_absent_modality(name):
     data = gaussian(widths=(80, 12, 100))
@@ -51,6 +52,7 @@ def test_a_row_of_nan_is_an_absent_modality(name):
     assert explained(embedding(mdata), expected) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [20, 200])
 @pytest.mark.parametrize("pattern", ["random", "block", "by cell"])
 def test_nan_is_missing_and_not_zero(width, pattern):

@@ -16,6 +16,7 @@ NOISE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NOISE)
 @pytest.mark.parametrize("n", [200, 2000])
 def test_noise_is_left_out_and_adds_nothing(kind, n):
@@ -26,6 +27,7 @@ def test_noise_is_left_out_and_adds_nothing(kind, n):
     assert daif.tl.variance_explained(mdata, by="modality").loc["rna"].tolist() == [0, 0, 1]
 
 
+@pytest.mark.slow
 def test_small_tables_get_their_true_factors():
     ranks = []
     for seed in range(10):
@@ -64,6 +66,7 @@ def test_a_panel_is_kept_if_it_is_asked_for_or_is_all_there_is():
         assert embedding(build(table=noise)).shape == (300, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [300, 2000])
 @pytest.mark.parametrize(
     ("name", "modality"), [("cite_pbmc10k", "adt"), ("adt_13_studies", "adt"), ("osmfish_cortex", "rna")]

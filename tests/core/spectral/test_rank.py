@@ -41,6 +41,7 @@ def lone_factors(factors):
     return np.sum(np.sort(factors**2, axis=0)[-3:].sum(0) > np.sum(factors**2, axis=0) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("n", "p"), [(500, 5000), (150, 15_000)])
 def test_noise_of_unequal_cells_gets_no_factors_and_does_no_harm(n, p, form):
@@ -54,6 +55,7 @@ def test_noise_of_unequal_cells_gets_no_factors_and_does_no_harm(n, p, form):
     assert agreement(mdata.obsm["X_daif"], types) > agreement(embedding(build(a=good)), types) - 0.02
 
 
+@pytest.mark.slow
 def test_a_strong_factor_does_not_hide_how_noisy_cells_are():
     """In deep counts that are only logged, most of a cell's squares are its depth, and not its noise."""
     mdata = build(a=np.log1p(depth_alone(np.random.default_rng(2), 100, 10_000, rate=0, spread=2)))
@@ -71,6 +73,7 @@ def test_odd_and_duplicated_cells_do_not_reshape_the_rest():
     assert explained(mdata.obsm["X_daif"][18:], embedding(build(a=x))[18:]) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1000, 3000])
 def test_a_type_of_half_a_percent_with_markers_of_its_own_keeps_its_factor(n):
     rng = np.random.default_rng(0)
@@ -82,6 +85,7 @@ def test_a_type_of_half_a_percent_with_markers_of_its_own_keeps_its_factor(n):
     assert agreement(mdata.obsm["X_daif"], is_rare, is_rare, count=4) > 0.9
 
 
+@pytest.mark.slow
 def test_states_lend_nothing_where_all_factors_are_found():
     gained = 0
     for seed in range(10):
@@ -110,6 +114,7 @@ def test_simple_data_stays_in_a_narrow_subspace():
     assert len(mdata.uns["daif"]["spectra"]["a"]["singular"]) == 40
 
 
+@pytest.mark.slow
 def test_a_hundred_types():
     """Their factors, their prior, the test of dependence, their labels, and one that the reference lacks."""
     mdata = many_types(100, 4000)
@@ -128,6 +133,7 @@ def test_a_hundred_types():
     assert roc_auc_score(is_new, query.obs["daif_novelty"]) > 0.95
 
 
+@pytest.mark.slow
 def test_cell_states_reveal_factors_under_the_edge():
     """Types on a grid are told apart by two factors, and each also differs a little in all features."""
     rng = np.random.default_rng(0)
@@ -140,6 +146,7 @@ def test_cell_states_reveal_factors_under_the_edge():
     assert explained(mdata["a"].obsm["X_daif"], own[types, :100]) > 0.35
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_matrix])
 def test_a_start_on_a_subsample_loses_no_factor(monkeypatch, store):
     """The weak factors lie under the subsample's edge, and many features do not occur in it."""
@@ -154,6 +161,7 @@ def test_a_start_on_a_subsample_loses_no_factor(monkeypatch, store):
     assert explained(results[1], factors) == pytest.approx(explained(results[0], factors), abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_rank_of_two_hundred():
     rng = np.random.default_rng(0)
     assert embedding(build(a=observe(rng, rng.normal(size=(2000, 200)), 1500, 0.12))).shape[1] == 200
