@@ -62,7 +62,7 @@ class DAIF(TransformerMixin, Base):
         return np.array(self._reference.model.factor_names, dtype=object)
 
     def _embed(self, sample: Sample, labels: pd.Index | None) -> Any:
-        embedding = self._reference.model.joint(sample)[0]
+        embedding = self._reference.model.embed(sample, is_joint=True)[0]
         # scikit-learn takes row labels only from a table, so it would lose those of a MuData.
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
         return pd.DataFrame(embedding, labels, self.get_feature_names_out()) if wanted == "pandas" else embedding

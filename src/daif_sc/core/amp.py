@@ -70,7 +70,7 @@ def cell_step(data: AmpInput, prior: Mixture, features: Evidence, factors: ndarr
     amplitude = data.matrix.amplitude[:, None].astype(np.float32)
     b = data.matrix.dot(loadings)
     fill(b, lambda rows: (b[rows] - (amplitude[rows] * factors[rows]) @ onsager) * amplitude[rows])
-    return Iterate(loadings, Evidence.scaled(b, inner(*2 * [loadings.astype(float)]), data.row_precision))
+    return Iterate(loadings, Evidence.scaled(b, np.matmul(loadings.T, loadings, dtype=float), data.row_precision))
 
 
 def feature_step(data: AmpInput, loadings: ndarray, factors: ndarray, covariance_sums: ndarray | None) -> Evidence:

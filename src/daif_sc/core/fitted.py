@@ -97,6 +97,3 @@ class Model:
         """Without what belongs to features, which a worker on the cells' evidence need not be sent."""
         bare = {name: own.without_features() for name, own in self.modalities.items()}
         return replace(self, modalities=bare, kept=None, state_shifts=())
-
-    def joint(self, sample: Sample) -> tuple[ndarray, ndarray]:
-        return self.embed(sample, is_joint=True)

@@ -42,7 +42,7 @@ def by_modality(model: Model, sample: Sample) -> tuple[dict[str, ndarray], dict[
 
 def place(reference: Reference, sample: Sample) -> Placed:
     announce("embedding")
-    return Placed(*by_modality(reference.model, sample), *reference.model.joint(sample))
+    return Placed(*by_modality(reference.model, sample), *reference.model.embed(sample, is_joint=True))
 
 
 def find_novelty(

@@ -40,9 +40,13 @@ class Matrix:
         """`Y @ right`, as float32."""
         return self.chunks.run(partial(_dot, *self._prepare(right)), self.amplitude, self.design)[0]
 
-    def tdot(self, left: ndarray) -> ndarray:
-        """`Y.T @ left`."""
-        return self._summed(_tdot, left)
+    def tdot(self, left: ndarray, rows: ndarray | None = None) -> ndarray:
+        """`Y.T @ left`, or `Y[rows].T @ left`."""
+        if rows is None:
+            return self._summed(_tdot, left)
+        places = np.full(len(self.amplitude), -1)
+        places[rows] = np.arange(len(rows))
+        return self._summed(partial(_tdot_of_some, left), places)
 
     def gram(self, right: ndarray, waves: ndarray | None = None) -> ndarray:
         """`Y.T @ (Y @ right)` in one pass. With `waves`, `Y.T @ cos((Y @ right) * waves[0] + waves[1])`."""
@@ -90,6 +94,10 @@ def _dot(right: ndarray, shifts: ndarray, block: Block, amplitude: ndarray, desi
 def _tdot(block: Block, amplitude: ndarray, design: Design, left: ndarray) -> Sums:
     left = np.multiply(left, amplitude[:, None], dtype=np.float32)
     return block.tdot(left), design.tdot(left)
+
+
+def _tdot_of_some(left: ndarray, block: Block, amplitude: ndarray, design: Design, places: ndarray) -> Sums:
+    return _tdot(block, amplitude * (places >= 0), design, left[places])
 
 
 def _gram(

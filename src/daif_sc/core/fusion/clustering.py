@@ -62,7 +62,7 @@ def _affinities(
             f"The {spell('dependence')} function returned NaN or infinity; it must give a number in [0, 1].",
             "dependence",
         )
-    largest = np.max([statistics[1:] for _, statistics in tests.values()] or [0], axis=0)
+    largest = np.max([statistics[1:] for _, statistics in tests.values()], axis=0, initial=-np.inf)
     for (i, j), (value, statistics) in tests.items():
         affinity[i, j] = affinity[j, i] = np.clip(value, 0, 1)
         p_values[i, j] = p_values[j, i] = (1 + np.sum(largest >= statistics[0] - 1e-9)) / len(statistics)

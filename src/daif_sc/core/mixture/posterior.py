@@ -102,11 +102,11 @@ class Conditional:
             logits += np.transpose([np.vecdot(b @ own, b) / 2 for own in self.covariances.astype(b.dtype)])
         return logits, normalise(logits, negligible)
 
-    def moments(self, b: ndarray, shares: ndarray, with_sd: bool, with_sums: bool) -> tuple[ndarray, Any, Any]:
+    def moments(self, b: ndarray, shares: ndarray, with_sd: bool, with_sums: bool) -> tuple[ndarray, Any, ndarray]:
         """Each row's posterior mean; and if wanted its variances, and the sum of the rows' posterior covariances."""
         diagonals, counts = np.diagonal(self.covariances, axis1=1, axis2=2), shares.sum(0, dtype=float)
         if self.is_tied:
-            between, used, total = mixed(shares, self.shifts), np.flatnonzero(counts), 0
+            between, used, total = mixed(shares, self.shifts), np.flatnonzero(counts), np.zeros(())
             variance = mixed(shares, self.shifts**2 + diagonals) - between**2 if with_sd else None
             if with_sums:
                 doubt = (np.diag(counts) - totals(shares, shares))[np.ix_(used, used)]
@@ -114,20 +114,14 @@ class Conditional:
             between += b @ self.covariances[0].astype(b.dtype)
             return between, variance, total
         mean, square = np.zeros_like(b), shares @ diagonals[:, : None if with_sd else 0]
-        centres = []
+        total, parts = np.tensordot(counts, self.covariances, 1), []
         for k in np.flatnonzero(counts):
             rows = np.flatnonzero(shares[:, k])
-            centres.append(
-                (
-                    rows,
-                    shares[rows, k, None],
-                    b[rows] @ self.covariances[k].astype(b.dtype) + self.shifts[k].astype(b.dtype),
-                )
-            )
-            mean[rows] += centres[-1][1] * centres[-1][2]
-        total = np.tensordot(counts, self.covariances, 1)
-        for rows, share, centre in centres if with_sd or with_sums else ():
-            apart = (centre - mean[rows]) * np.sqrt(share)
+            centre = b[rows] @ self.covariances[k].astype(b.dtype) + self.shifts[k].astype(b.dtype)
+            mean[rows] += shares[rows, k, None] * centre
+            parts.append((k, rows, centre))
+        for k, rows, centre in parts if with_sd or with_sums else ():
+            apart = (centre - mean[rows]) * np.sqrt(shares[rows, k, None])
             if with_sd:
                 square[rows] += apart**2
             total += apart.T @ apart if with_sums else 0

@@ -74,12 +74,9 @@ class Subspace:
         if self.is_complete:
             self._append(np.eye(p))
         else:
-            self._append(orthonormal(random_start(matrix, self.step, seed) if start is None else start[:, :width]))
-
-    @property
-    def step(self) -> int:
-        """The most directions that a step adds: whole panels of the sparse products."""
-        return max(self.width // PANEL * PANEL, min(self.width, PANEL))
+            self._append(
+                orthonormal(random_start(matrix, min(width, PANEL), seed) if start is None else start[:, :width])
+            )
 
     def widened(self, width: int, seed: int) -> Subspace:
         """With room for more vectors. What the passes so far have found stays."""
@@ -138,11 +135,11 @@ class Subspace:
         residual = np.empty(self.image[lead].shape, np.float32)
         fill(residual, lambda rows: self.image[lead][rows] * s[rows] - self.basis[rows] @ inside / s[rows])
         squares = inner(residual, residual)
-        # Those that are furthest off, for their size.
+        # Those that are furthest off, for their size, in whole panels of the sparse products.
         sizes = np.maximum(np.diag(self._projected)[: len(squares)], 1e-9 * self._projected[0, 0] + 1e-30)
         errors, axes = np.linalg.eigh(squares / np.outer(sizes, sizes))
         wanted = max(round(max(int(np.sum(errors > STRAY)), self.width / 3) / PANEL), 1) * PANEL
-        worst = axes[:, -min(wanted, self.step) :] / sizes[:, None]
+        worst = axes[:, -min(wanted, self.width) :] / sizes[:, None]
         rotation = (worst @ orthonormaliser(worst.T @ squares @ worst, 1e-5)).astype(np.float32)
         if not (size := rotation.shape[1]):
             return

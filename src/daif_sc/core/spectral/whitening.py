@@ -67,7 +67,7 @@ def _converge(
     """
     n, clear = scaling.matrix.shape[0] - 1, scaling.clear
     scale = scaling.columns(1 if start is None else floored(start.noise_shares))
-    width = FIRST_WIDTH if start is None else max(_room_for(start.rank, max_rank), FIRST_WIDTH)
+    width = max(FIRST_WIDTH, 0 if start is None else min(3 * start.rank // 2, max_rank) + CONVERGED)
     subspace = Subspace(scaling.matrix, width, seed, None if start is None else start.right * scale[:, None])
     (previous, last_change), widened_at = np.zeros((2, len(scale))), 0
     for step in range(1, MAX_STEPS + 1):
@@ -88,15 +88,11 @@ def _converge(
             break
         previous[own], last_change[own] = singular, change * (step > 1)
         if is_narrow:
-            subspace, widened_at = subspace.widened(_room_for(rank, max_rank), seed), step
+            subspace, widened_at = subspace.widened(min(3 * rank // 2, max_rank) + CONVERGED, seed), step
         if step < widened_at + WHITENING_STEPS:
             scale = scaling.columns(floored(noise))
         subspace.extend(scale)
     return scale, noise, singular, right.astype(float), rank
-
-
-def _room_for(rank: int, max_rank: int) -> int:
-    return min(rank + rank // 2, max_rank) + CONVERGED
 
 
 def _balanced(scaling: Scaling) -> Scaling:
