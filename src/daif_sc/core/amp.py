@@ -122,9 +122,8 @@ def run(
                 iterates[name] = cell_step(data, Mixture.standard(data.features.dim), data.features, data.factors)
         return iterates, History(denoised.mean_square[None], np.array([np.nan]), "settled" if n_iter else "n_iter")
 
-    mean_squares: list[ndarray] = []
-    changes, is_settled = [np.inf], False
-    while not is_settled and len(mean_squares) < n_iter:
+    mean_squares, changes, is_settled = [], [np.inf], False
+    while not is_settled and len(changes) <= n_iter:
         iterates |= dict(zip(inputs, parallel_map(step, list(inputs)), strict=True))
         denoised = _denoise_cells(prior, own_evidence(), estimates, factors)
         is_settled = denoised.are_settled or denoised.change > STALLED * changes[-1]

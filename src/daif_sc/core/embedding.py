@@ -18,7 +18,9 @@ from numpy import ndarray
 from scipy.special import ndtri
 
 from ..runtime.threads import parallel_map
+from .data.kernels import hinges
 from .data.modality import Modality
+from .data.tall import fill
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
 from .mixture.shares import NEGLIGIBLE, mixed, totals
@@ -60,10 +62,11 @@ class Placement:
 
 def _through(knots: ndarray, heights: ndarray, factors: ndarray) -> ndarray:
     """Piecewise linear. Beyond the last knots, where rare types lie, nothing is shortened."""
-    steepest = np.max(np.diff(heights, axis=0) / np.diff(knots, axis=0), axis=0)
-    beyond = (factors - np.clip(factors, knots[0], knots[-1])) * steepest
-    within = parallel_map(lambda j: np.interp(factors[:, j], knots[:, j], heights[:, j]), range(knots.shape[1]))
-    return (np.transpose(list(within)) + beyond).astype(np.float32)
+    slopes = np.diff(heights, axis=0) / np.diff(knots, axis=0)
+    bends = np.diff(np.vstack([slopes.max(0), slopes, slopes.max(0)]), axis=0)
+    out = np.empty(factors.shape, np.float32)
+    line = [np.array(own, float, order="C") for own in (knots, bends, heights[0], slopes.max(0))]
+    return fill(out, lambda rows: hinges(np.array(factors[rows], float, order="C"), *line))
 
 
 def _evened(factors: ndarray) -> tuple[ndarray, ndarray]:

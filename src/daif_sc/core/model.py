@@ -39,7 +39,7 @@ def fit(
     modalities, effects, outcome = remove_effects(
         modalities, settings.options, design, keys, settings.seed, settings.repair
     )
-    rows, cells = _rows_of_cells(modalities, len(keys)), {name: own.cells for name, own in modalities.items()}
+    rows = _rows_of_cells(modalities, len(keys))
 
     announce("whitening and SVD")
 
@@ -58,9 +58,9 @@ def fit(
 
     announce("fusion")
     options = settings.fusion, settings.measure, settings.seed, tags, linked
-    fusion = fuse(
-        {name: own.scores for name, own in estimates.items()}, [rows[name] for name in estimates], keys, *options
-    )
+    scores = {name: own.scores for name, own in estimates.items()}
+    fusion = fuse(scores, [rows[name] for name in estimates], keys, *options)
+    del scores
     clusters = [
         {name: estimates[name].rank for name, own in zip(estimates, fusion.labels, strict=True) if own == k}
         for k in np.unique(fusion.labels)
@@ -70,7 +70,7 @@ def fit(
 
     announce("priors and AMP")
     estimates = {name: replace(own, scores=own.scores[:0].copy()) for name, own in estimates.items()}
-    states, histories, iterates = [], [], {}
+    cells, states, histories, iterates = {name: modalities[name].cells for name in estimates}, [], [], {}
     for ranks in clusters:
         members, found = through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
         estimates |= members
@@ -78,9 +78,7 @@ def fit(
         iterates.update(last)
         states.append(found)
         histories.append(history)
-    sample = Sample(
-        {name: iterates[name].evidence for name in estimates}, {name: cells[name] for name in estimates}, len(keys)
-    )
+    sample = Sample({name: iterates[name].evidence for name in estimates}, cells, len(keys))
     fitted = {
         name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
     }
@@ -117,9 +115,7 @@ def _without_plain_noise(
                 found[name] = panel_estimate(modality, options, shifts, rank)
     if any(own.rank for own in found.values()) or not any(own.rank for own in estimates.values()):
         return found
-    warn(
-        f"Nothing in {list(found)} stands clear of the noise. Small panels are kept as they are, and may be all noise."
-    )
+    warn(f"Nothing in {list(found)} stands clear of the noise. Small panels are kept, and may be all noise.")
     return estimates
 
 

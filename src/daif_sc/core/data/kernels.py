@@ -127,6 +127,19 @@ def count_kinds(indptr: ndarray, values: ndarray) -> ndarray:
 
 
 @compiled
+def hinges(x: ndarray, knots: ndarray, bends: ndarray, start: ndarray, slope: ndarray) -> ndarray:
+    """By column, the line through `start` at the first knot, whose `slope` changes by `bends` at the `knots`."""
+    out = np.empty(x.shape)
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            out[i, j] = start[j] + slope[j] * (x[i, j] - knots[0, j])
+        for k in range(len(knots)):
+            for j in range(x.shape[1]):
+                out[i, j] += bends[k, j] * max(x[i, j] - knots[k, j], 0.0)
+    return out
+
+
+@compiled
 def smallest(table: ndarray, count: int) -> tuple[ndarray, ndarray]:
     """The columns of each row's `count` smallest values, and the largest of those values."""
     columns, values = np.zeros((len(table), count), np.int64), np.full((len(table), count), np.inf, table.dtype)

@@ -151,11 +151,6 @@ def columns_by_name(ranks: dict[str, int]) -> dict[str, slice]:
     return dict(zip(ranks, column_slices(list(ranks.values())), strict=True))
 
 
-def absent(rank: int) -> Evidence:
-    """The evidence of a modality that no cell has."""
-    return Evidence(np.zeros((0, rank), np.float32), (np.zeros((0, rank, rank)),), np.zeros((0, 1), int))
-
-
 def join(parts: Sequence[Evidence], cells: Sequence[ndarray], n_cells: int) -> Evidence:
     """Set modalities side by side. `cells[m]` places the rows of `parts[m]`; other cells learn nothing from it."""
     b = np.zeros((n_cells, sum(part.dim for part in parts)), np.float32)
@@ -203,7 +198,8 @@ class Sample:
 
     def joined(self, ranks: dict[str, int]) -> Evidence:
         """These modalities side by side, for all cells."""
-        parts = [self.evidence[name] if name in self.evidence else absent(rank) for name, rank in ranks.items()]
+        absent = {name: Evidence.scaled(np.zeros((0, rank)), np.eye(rank)) for name, rank in ranks.items()}
+        parts = [self.evidence.get(name, own) for name, own in absent.items()]
         return join(parts, [self.cells.get(name, np.zeros(0, int)) for name in ranks], self.n_cells)
 
     def map(

@@ -100,10 +100,8 @@ def borrow(
     null = without(own, _shuffled(candidates, seed))
     scores = np.hstack([candidates, null / np.linalg.norm(null, axis=0)])
 
-    products, squares = (
-        data.matrix.tdot(scores, rows).astype(np.float32),
-        data.residual_squares[rows].astype(np.float32),
-    )
+    products = data.matrix.tdot(scores, rows).astype(np.float32)
+    squares = data.residual_squares[rows].astype(np.float32)
     # What the modality's own factors hold is not new. On all of its cells the scores have none of it anyway.
     if estimate.rank:
         products = without(orthonormal(estimate.loadings.astype(np.float32)), products)

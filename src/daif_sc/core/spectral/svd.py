@@ -74,9 +74,8 @@ class Subspace:
         if self.is_complete:
             self._append(np.eye(p))
         else:
-            self._append(
-                orthonormal(random_start(matrix, min(width, PANEL), seed) if start is None else start[:, :width])
-            )
+            start = random_start(matrix, min(width, PANEL), seed) if start is None else start[:, :width]
+            self._append(orthonormal(start))
 
     def widened(self, width: int, seed: int) -> Subspace:
         """With room for more vectors. What the passes so far have found stays."""
