@@ -12,16 +12,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from numpy import ndarray
 
 from ..runtime.threads import parallel_map, row_blocks
-from .data.kernels import smallest
 from .fitted import Model
 from .mixture.evidence import Evidence, Sample
+from .neighbours import BLOCK_ROWS, NEIGHBOURS, far_side, mean_of, nearest_of, squared_distances
 
-NEIGHBOURS = 15
-# Of the distance to the last of those: the radius within which query cells are averaged.
+# Of the distance to the last neighbour: the radius within which query cells are averaged.
 RADIUS = 1.3
 MAX_POOL = 2000
 CALIBRATION_CELLS = 3000
@@ -32,7 +30,6 @@ FALSE_ALARMS = 0.01
 MARGIN = 0.1
 # A query with this share of the reference's variance holds cells of many kinds.
 VARIED = 0.25
-BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -50,37 +47,6 @@ class Novelty:
     def doubt(self) -> ndarray:
         """What a cell's logits are divided by: 1 unless it lies further from the reference than noise explains."""
         return np.maximum(np.sqrt(np.maximum(self.score, 0) * np.maximum(self.misfit, 0)), 1)
-
-
-def _squared_distances(points: ndarray, others: ndarray) -> ndarray:
-    """In one product, since a pass over the result costs as much."""
-    left = np.column_stack([points, np.vecdot(points, points), np.ones(len(points), points.dtype)])
-    return left @ others
-
-
-def _far_side(points: ndarray) -> ndarray:
-    """Points as `_squared_distances` takes the `others`."""
-    return np.vstack([-2 * points.T, np.ones(len(points), points.dtype), np.vecdot(points, points)])
-
-
-def _nearest(points: ndarray, known: ndarray, *, are_known: bool) -> tuple[ndarray, ndarray]:
-    """Each point's nearest `known` ones, and the squared distance to the last. A known point skips itself."""
-    count, others = min(NEIGHBOURS, len(known) - 1), _far_side(known)
-
-    def search(rows: slice) -> tuple[ndarray, ndarray]:
-        distances = _squared_distances(points[rows], others)
-        if are_known:
-            distances[np.arange(len(distances)), distances.argmin(1)] = np.inf
-        return smallest(distances, count)
-
-    nearest, reach = zip(*parallel_map(search, row_blocks(len(points), BLOCK_ROWS)), strict=True)
-    return np.vstack(nearest), np.concatenate(reach)
-
-
-def _mean_of(table: ndarray, nearest: ndarray) -> ndarray:
-    n_rows, count = nearest.shape
-    shares, starts = np.full(nearest.size, 1 / count, np.float32), np.arange(n_rows + 1) * count
-    return sp.csr_array((shares, nearest.ravel(), starts), (n_rows, len(table))) @ table
 
 
 @dataclass(frozen=True)
@@ -104,12 +70,12 @@ class _Offsets:
         """As (2, cells): the squared length, beyond noise, of each cell's offset averaged with its neighbours' among
         the `pool`; and the number of cells in that average. The pool `is_first` if these cells begin with it.
         """
-        far_side = _far_side(pool.points)
+        others = far_side(pool.points)
         table = np.column_stack([pool.offsets, pool.usual, np.ones(len(pool.usual), np.float32)])
 
         def average(rows: slice) -> ndarray:
             own = self.take(rows)
-            is_near = _squared_distances(own.points, far_side) < RADIUS**2 * own.reach[:, None]
+            is_near = squared_distances(own.points, others) < RADIUS**2 * own.reach[:, None]
             if is_first:
                 np.fill_diagonal(is_near[:, rows], False)
             sums = is_near.astype(np.float32) @ table
@@ -130,17 +96,17 @@ class _Known:
 
     @classmethod
     def of(cls, points: ndarray) -> _Known:
-        nearest, reach = _nearest(points, points, are_known=True)
+        nearest, reach = nearest_of(points, points, are_known=True)
         # Near the edge of a cloud the neighbours all lie inward, for the reference's own cells too.
-        expected = 2 * points - _mean_of(points, nearest)
-        own = points - _mean_of(expected, nearest)
+        expected = 2 * points - mean_of(points, nearest)
+        own = points - mean_of(expected, nearest)
         squares = np.vecdot(own, own)
         return cls(points, expected, squares + 0.1 * np.median(squares) + 1e-12, reach)
 
     def offsets(self, points: ndarray, *, are_known: bool = False) -> _Offsets:
-        nearest = _nearest(points, self.points, are_known=are_known)[0]
-        offsets, usual = points - _mean_of(self.expected, nearest), _mean_of(self.squares, nearest)
-        return _Offsets(points, offsets, usual, np.sqrt(usual * np.median(self.squares)), _mean_of(self.reach, nearest))
+        nearest = nearest_of(points, self.points, are_known=are_known)[0]
+        offsets, usual = points - mean_of(self.expected, nearest), mean_of(self.squares, nearest)
+        return _Offsets(points, offsets, usual, np.sqrt(usual * np.median(self.squares)), mean_of(self.reach, nearest))
 
 
 def _bounds(known: ndarray, counts: ndarray) -> ndarray:
