@@ -61,7 +61,9 @@ def test_a_damaged_model_gets_a_clear_message():
         daif.tl.predict(reference)
 
 
-@pytest.fixture(scope="module", params=[(1, False), (1, True), (2, False), (2, True), (3, False)], ids=str)
+@pytest.fixture(
+    scope="module", params=[(1, False), (1, True), (2, False), (2, True), (3, False), (3, True), (4, False)], ids=str
+)
 def stored(request, tmp_path_factory):
     """A format's reference, as it was released or after this release has added to it and written it again."""
     version, rewritten = request.param

@@ -72,6 +72,16 @@ def _fusion(text: str) -> str | int | list[list[str]]:
     return int(text) if text.isdecimal() else [[name.strip() for name in group.split("+")] for group in _names(text)]
 
 
+def _weights(text: str) -> dict[str, float]:
+    pairs = [word.rpartition("=") for word in _names(text)]
+    try:
+        if all(name for name, _, _ in pairs):
+            return {name.strip(): float(value) for name, _, value in pairs}
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a list of shares, such as rna=0.7,adt=0.3")
+
+
 def _word(*plain: str, **meanings: Any) -> Callable[[str], Any]:
     choices = {word: word for word in plain} | meanings
 
@@ -160,6 +170,7 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--remove-covariates", dest="covariates", action="extend", nargs="+", metavar="COLUMN", help=removed)
     add("--fusion", type=_fusion, metavar="RULE", help="auto (default), gap, early, late, a number, or rna+atac,adt")
     add("--dependence", choices=get_args(Dependence), help=_default("dependence"))
+    add("--weights", type=_weights, metavar="A=W,B=W", help="shares of the joint embedding (default: learnt)")
     add("--prior", choices=get_args(Prior), help=_default("prior"))
     add("--n-iter", type=_whole, metavar="N", help="the most AMP iterations")
     add("--seed", type=_whole, dest="rng", default=DEFAULTS["rng"], metavar="N", help=_default("rng"))

@@ -1,17 +1,17 @@
 """The joint embedding, which exists for neighbour graphs and must show no gap that the data lacks.
 
 The mixture prior pulls cells toward its components, and so cuts a continuum into beads. Here it only supplies second
-moments and weights. Each step is linear or keeps a factor's order, so none can tear:
+moments, and the states within which depth is measured. Each step is linear or keeps a factor's order, so none can tear:
 
 1. the posterior mean under the Gaussian with the prior's mean and covariance;
 2. each factor's thinly populated stretches shortened;
-3. a weight for each factor and for each modality, by how much of it is structure;
+3. a weight for each factor and for each modality, by how much of it is reproduced in withheld features;
 4. in counts, the direction which follows sequencing depth shortened, and cells drawn toward a common radius.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -28,12 +28,10 @@ from .mixture.subsample import SAMPLED_CELLS
 
 # No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
 DOUBT = 0.05
-# A modality's variance is this power of its structured share. One half as clean as another counts a sixteenth.
-QUALITY_POWER = 4
-# Modalities without any structure count alike, and as one with a structured share of a fifth.
-LEAST_VARIANCE = 0.002
-# States within which less than this share of the variance of depth is left are mere slices of it, and no structure.
-SLICED = 0.1
+# A modality in which this share of the features' variance is reproduced counts in full, however much more it holds.
+AMPLE = 0.04
+# Modalities that reproduce nothing count alike, and as one that reproduces an eighth of its factors.
+LEAST_VARIANCE = 0.015
 KNOTS = 33
 # No stretch of a factor is lengthened, which would amplify its noise, and a true gap keeps 40% of its width.
 SLOPES = (0.4, 1)
@@ -45,19 +43,25 @@ class Placement:
 
     Factor `j` goes through the line that joins the points `(knots[:, j], heights[:, j])`, and the results through
     `mixing` (rank, rank), which holds the weights. Depth scales all of a cell's signal, so with a `radius` each cell is
-    moved about halfway to it, along its own direction.
+    moved about halfway to it, along its own direction. `variance` is the columns' total in the reference.
     """
 
     knots: ndarray
     heights: ndarray
     mixing: ndarray
     radius: float | None
+    variance: float | None = None
 
     def __call__(self, factors: ndarray) -> ndarray:
         points = _through(self.knots, self.heights, factors) @ self.mixing.astype(np.float32)
         if self.radius is not None:
             points *= np.sqrt(2 / (1 + np.vecdot(points, points) / self.radius**2))[:, None]
         return points
+
+    def scaled(self, by: float) -> Placement:
+        assert self.variance is not None
+        radius = self.radius * by if self.radius and by else None
+        return replace(self, mixing=self.mixing * by, radius=radius, variance=self.variance * by**2)
 
 
 def _through(knots: ndarray, heights: ndarray, factors: ndarray) -> ndarray:
@@ -83,22 +87,8 @@ def _evened(factors: ndarray) -> tuple[ndarray, ndarray]:
     return knots, (heights - evened.mean(0)) * spread / (evened.std(0) + 1e-12)
 
 
-def _structured_share(prior: Mixture, precision: ndarray, evidence: Evidence) -> ndarray:
-    """Of each factor's variance, noise included, the share that cell states explain, or else the other modalities."""
-    total = prior.gaussian().covariances[0]
-    seen = total + np.linalg.inv(precision)
-    share = prior.weights @ (prior.means - prior.weights @ prior.means) ** 2 / np.diag(seen)
-    for m, own in enumerate(evidence.slices if len(evidence.slices) > 1 else ()):
-        others = np.delete(np.arange(evidence.dim), own)
-        explained = np.sum(total[others, own] * np.linalg.solve(seen[np.ix_(others, others)], total[others, own]), 0)
-        paired = np.sum((evidence.codes[:, m] >= 0) & (np.sum(evidence.codes >= 0, axis=1) > 1))
-        chance = len(others) / max(paired, 1)
-        share[own] = np.maximum(share[own], explained / np.diag(seen)[own] - 2 * chance)
-    return share
-
-
 def _factor_weights(signal_to_noise: ndarray, share: ndarray) -> ndarray:
-    """A factor counts by the share of it that is structure, and only a little by its strength.
+    """A factor counts by the share of it that is reproduced, and only a little by its strength.
 
     Strength would reward a block of redundant features, and drown the weak factors that tell fine types apart.
     """
@@ -140,32 +130,41 @@ def _explained_by_depth(points: ndarray, log_depth: ndarray) -> ndarray:
 
 
 def _place(
-    factors: ndarray, signal_to_noise: ndarray, share: ndarray, log_depth: ndarray | None, states: ndarray
+    factors: ndarray,
+    signal_to_noise: ndarray,
+    share: ndarray,
+    n_features: int,
+    log_depth: ndarray | None,
+    states: ndarray,
 ) -> tuple[ndarray, Placement]:
-    """The weights and the placement of one modality, from cells that have it.
+    """The weights and the placement of one modality, from cells that have it and each factor's reproduced `share`.
 
-    It counts by how clean it is, not by how much it holds: a few antibodies can be worth as much as all genes.
+    It counts by how clean it is, not by how much it holds: a few antibodies can be worth as much as all genes. Only
+    a modality whose features are nearly all noise, as sparse peaks are, counts less for that.
     """
     weights, (knots, heights) = _factor_weights(signal_to_noise, share), _evened(factors)
     points, mixing = _through(knots, heights, factors) * weights, np.eye(len(weights))
+    by_depth, technical = np.zeros(len(weights)), 0.0
     if log_depth is not None:
         direction, technical = _depth_direction(points, log_depth, states)
         mixing -= technical * np.outer(direction, direction)
-        overall, within = _deviations(points[:, :0], log_depth, states)
-        technical = 1 if np.sum(within**2) < SLICED * np.sum(overall**2) else technical
-        share = np.maximum(share - technical * _explained_by_depth(points, log_depth), 0)
+        by_depth = _explained_by_depth(points, log_depth)
     variances = points.var(0) + 1e-12
-    radius = float(np.sqrt(np.average(share, weights=variances) ** QUALITY_POWER + LEAST_VARIANCE))
-    weights = weights * radius / np.sqrt(variances.sum())
-    return weights, Placement(knots, heights, weights[:, None] * mixing, None if log_depth is None else radius)
+    quality = np.average(np.maximum(share - technical * by_depth, 0), weights=variances)
+    amount = np.maximum(share - by_depth, 0) @ (1 + signal_to_noise) / (n_features + signal_to_noise.sum())
+    radius = None if log_depth is None else float(np.sqrt(variances.sum()))
+    placement = Placement(knots, heights, weights[:, None] * mixing, radius)
+    variance = float(placement(factors).var(0).sum()) + 1e-12
+    by = np.sqrt((min(amount / AMPLE, 1) * quality**2 + LEAST_VARIANCE) / variance)
+    return weights * by, replace(placement, variance=variance).scaled(by)
 
 
 def fit_placements(
-    prior: Mixture, evidence: Evidence, modalities: list[tuple[Modality, ndarray]], keys: ndarray
+    prior: Mixture, evidence: Evidence, modalities: list[tuple[Modality, ndarray, ndarray]], keys: ndarray
 ) -> list[tuple[ndarray, Placement, ndarray | None]]:
     """For each modality of one fusion cluster: its weights, its placement, and which factors are technical.
 
-    Each comes with every cell's row in it.
+    Each comes with every cell's row in it, and with the share of each factor that is reproduced.
     """
     rows = np.argsort(keys, kind="stable")[:SAMPLED_CELLS]
     evidence, gaussian = evidence.take(rows), prior.gaussian()
@@ -173,18 +172,16 @@ def fit_placements(
         posterior(gaussian, evidence, with_sums=False).mean.astype(float),
         responsibilities(prior, evidence),
     )
-    precision = evidence.typical_precision()
-    share = _structured_share(prior, precision, evidence)
-    signal_to_noise = np.diag(precision) * np.diag(gaussian.covariances[0]) + 1e-6
+    signal_to_noise = np.diag(evidence.typical_precision()) * np.diag(gaussian.covariances[0]) + 1e-6
     states = np.where(states < NEGLIGIBLE, 0, states).astype(float)
 
     def of_modality(m: int) -> tuple[ndarray, Placement, ndarray | None]:
-        own, has, (modality, places) = evidence.slices[m], evidence.codes[:, m] >= 0, modalities[m]
+        own, has, (modality, places, share) = evidence.slices[m], evidence.codes[:, m] >= 0, modalities[m]
         measured = has | (has.sum() < KNOTS)
         values, places = factors[measured, own], places[rows][measured]
         depth = None if modality.log_depth is None else modality.log_depth[places]
         level = depth if modality.background is None else modality.background[places]
         is_technical = None if level is None else _are_technical(values, level, states[measured])
-        return *_place(values, signal_to_noise[own], share[own], depth, states[measured]), is_technical
+        return *_place(values, signal_to_noise[own], share, modality.shape[1], depth, states[measured]), is_technical
 
     return list(parallel_map(of_modality, range(len(modalities))))

@@ -57,6 +57,12 @@ class Model:
         """The loadings of the modalities that describe cells, and do not just tag them."""
         return {name: fitted.loadings for name, fitted in self.modalities.items() if not fitted.is_tag}
 
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each modality's share of the joint embedding's variance. An older model does not know them."""
+        variances = {name: own.variance for name, own in (self.placements or {}).items() if own.variance is not None}
+        return {name: variances[name] / sum(variances.values()) for name in self.modalities if name in variances}
+
     def ranks(self, cluster: int) -> dict[str, int]:
         return {name: self.modalities[name].rank for name, label in self.clusters.items() if label == cluster}
 

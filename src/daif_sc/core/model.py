@@ -14,7 +14,6 @@ from .batch.effects import Outcome, refine, remove_effects
 from .checks import check_prior_size, with_factors
 from .data.design import Design
 from .data.modality import BatchEffects, FittedModality, Modality
-from .embedding import fit_placements
 from .fitted import Model
 from .fusion.clustering import fuse
 from .mixture.evidence import Sample
@@ -25,6 +24,8 @@ from .sharing import Partners, share_factors, through_states
 from .spectral.borrowing import steadied
 from .spectral.estimate import Estimate, first_estimate, panel_estimate
 from .spectral.panel import plain_rank
+from .weighting import with_placements, with_shares
+from .withheld import Halves
 
 
 def fit(
@@ -83,6 +84,9 @@ def fit(
         name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
     }
     model = Model(fitted, spectra, fusion, (), tuple(histories), None, None, (), outcome.usual_shift)
+    halves = {
+        name: Halves.of(modalities[name], own.matrix, iterates[name].loadings, keys) for name, own in estimates.items()
+    }
     del estimates, members, last, iterates  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
@@ -90,7 +94,11 @@ def fit(
     sampled = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
     priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, sampled, strict=True))
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
-    return _with_placements(model, sample, modalities, rows, keys), sample, outcome
+    return (
+        with_shares(with_placements(model, sample, modalities, halves, rows, keys), settings.weights),
+        sample,
+        outcome,
+    )
 
 
 def _without_plain_noise(
@@ -143,17 +151,3 @@ def _fitted(found: Estimate, loadings: ndarray, effects: BatchEffects, is_tag: b
         n_borrowed=found.n_borrowed,
         cell_noise=None if found.decomposition is None else found.decomposition.cell_noise,
     )
-
-
-def _with_placements(
-    model: Model, sample: Sample, modalities: dict[str, Modality], rows: dict[str, ndarray], keys: ndarray
-) -> Model:
-    fitted, placements = dict(model.modalities), {}
-    for cluster, (prior, evidence) in enumerate(model.by_cluster(sample)):
-        names = list(model.ranks(cluster))
-        found = fit_placements(prior, evidence, [(modalities[name], rows[name]) for name in names], keys)
-        for name, (weights, placement, technical) in zip(names, found, strict=True):
-            counts = not fitted[name].is_tag
-            fitted[name] = replace(fitted[name], weights=weights * counts, technical=technical if counts else None)
-            placements[name] = replace(placement, mixing=placement.mixing * counts)
-    return replace(model, modalities=fitted, placements=placements)

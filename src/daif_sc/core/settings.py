@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .data.modality import Options
 from .fusion.clustering import Rule
@@ -20,3 +20,4 @@ class Settings:
     n_iter: int
     seed: int
     repair: bool
+    weights: dict[str, float] = field(default_factory=dict)

@@ -58,7 +58,8 @@ def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: nda
         x = adata.X if layer is None else adata.layers[layer]
         rest.mod[name] = AnnData(x, adata.obs[[]], var, layers={} if layer is None else {layer: x})
     own: dict[str, Any] = {
-        k: {name: v[name] for name in model.modalities} if isinstance(v, dict) else v for k, v in stored.items()
+        k: {name: v[name] for name in model.modalities} if isinstance(v, dict) else v
+        for k, v in (stored | {"weights": None}).items()
     }
     clusters = [list(model.ranks(cluster)) for cluster in range(len(model.priors))]
     own.update(modalities=list(model.modalities), fusion=clusters, dependence="cka", mask_var="used")

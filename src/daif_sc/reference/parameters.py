@@ -36,6 +36,7 @@ class Parameters:
     covariates: str | Sequence[str] | None = None
     fusion: str | int | Sequence[Sequence[str]] = "auto"
     dependence: str | Callable[..., float] = "cka"
+    weights: Mapping[str, float] | None = None
     prior: Prior = "auto"
     n_iter: int = 10
     repair: bool = True

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, get_args
 
 from mudata import MuData
@@ -71,6 +71,27 @@ def _fusion(fusion: Any, chosen: list[str]) -> Rule:
     return [[str(name) for name in group] for group in groups if group]
 
 
+def _weights(weights: Any, chosen: list[str]) -> dict[str, float]:
+    name = spell("weights")
+    if not isinstance(weights, Mapping):
+        raise InputTypeError(f"{name} must be a dict by modality, such as {{'rna': 0.7}}; got {weights!r}.", "weights")
+    if unknown := [key for key in weights if key not in chosen]:
+        raise InputError(f"{name} names {unknown}, but the modalities in use are {chosen}.", "weights")
+    for key, value in weights.items():
+        if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < float("inf"):
+            raise InputError(f"{name} must be finite numbers of at least 0; got {value!r} for {key!r}.", "weights")
+    total, others = sum(map(float, weights.values())), [key for key in chosen if key not in weights]
+    if others and total > 1 + 1e-9:
+        raise InputError(
+            f"{name} are shares, and a sum of {total:g} leaves less than nothing to {others}. Give a sum of at most 1, "
+            "or a weight for every modality.",
+            "weights",
+        )
+    if not others and not total:
+        raise InputError(f"{name} must not all be 0.", "weights")
+    return {key: float(value) / (1 if others else total) for key, value in weights.items()}
+
+
 def _modalities(mdata: MuData, given: Any) -> list[str]:
     chosen = choose_modalities(mdata, given)
     usable = [name for name in chosen if has_matrix(mdata.mod[name])]
@@ -118,8 +139,9 @@ def make_plan(mdata: MuData, given: Parameters) -> Plan:
     for name in chosen:
         check_prior_size(prior, {name: options[name].rank or 0})
     n_iter = whole_number("n_iter", given.n_iter, 0)
+    fusion, weights = _fusion(given.fusion, chosen), {} if given.weights is None else _weights(given.weights, chosen)
     settings = Settings(
-        options, _fusion(given.fusion, chosen), measure, prior, n_iter, as_seed(given.rng), flag("repair", given.repair)
+        options, fusion, measure, prior, n_iter, as_seed(given.rng), flag("repair", given.repair), weights
     )
     batch_keys, covariates = column_names("batch_key", given.batch_key), column_names("covariates", given.covariates)
     checked = {
@@ -131,6 +153,7 @@ def make_plan(mdata: MuData, given: Parameters) -> Plan:
         "covariates": covariates or None,
         "fusion": settings.fusion,
         "dependence": dependence,
+        "weights": weights or None,
         "n_iter": n_iter,
         "repair": settings.repair,
         "rng": settings.seed,

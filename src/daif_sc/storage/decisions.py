@@ -53,6 +53,10 @@ def decisions(reference: Reference) -> list[str]:
                 f"{name}: tags cells and does not describe them, so it has no weight in the joint embedding and joins "
                 "no other modality; name it among the modalities to include it"
             )
+    if len(shares := model.shares) > 1:
+        how = "by what each reproduces in withheld features"
+        how = how if reference.parameters["weights"] is None else "from the weights that were given"
+        lines.append(f"shares of the joint embedding, {how}: {', '.join(f'{k} {v:.2f}' for k, v in shares.items())}")
     lines += [_batches(reference, key) for key, own in reference.terms.batches.items() if len(own) > 1]
     lines += [f"removed the effect of the covariate {name!r}" for name in reference.terms.covariates]
     for cluster, (prior, history) in enumerate(zip(model.priors, model.histories, strict=True)):

@@ -68,29 +68,34 @@ def _to_2(entry: Stored) -> Stored:
     return new
 
 
+def _with_arguments(reference: Stored, **defaults: Any) -> Stored:
+    return {**reference, "arguments": json.dumps(json.loads(reference["arguments"]) | defaults)}
+
+
 def _reference_to_3(reference: Stored) -> Stored:
     # All else that format 3 adds may be absent.
     recipes = _each(reference["recipes"], lambda recipe: {**recipe, "weighs_by_depth": True})
-    return {
-        **reference,
-        "recipes": recipes,
-        "arguments": json.dumps(json.loads(reference["arguments"]) | {"repair": True}),
-    }
+    return _with_arguments({**reference, "recipes": recipes}, repair=True)
 
 
-def _to_3(entry: Stored) -> Stored:
+def _each_reference(step: Callable[[Stored], Stored], entry: Stored) -> Stored:
+    """The entry's own model, and those of its sample splits."""
     if "model" not in entry:
         return entry
-    new = {**entry, "model": _reference_to_3(entry["model"])}
+    new = {**entry, "model": step(entry["model"])}
     if "predictors" in entry:
         new["predictors"] = {
-            name: {**trained, "reference": _reference_to_3(trained["reference"])} if "reference" in trained else trained
+            name: {**trained, "reference": step(trained["reference"])} if "reference" in trained else trained
             for name, trained in entry["predictors"].items()
         }
     return new
 
 
-STEPS: dict[int, Callable[[Stored], Stored]] = {2: _to_2, 3: _to_3}
+STEPS: dict[int, Callable[[Stored], Stored]] = {
+    2: _to_2,
+    3: partial(_each_reference, _reference_to_3),
+    4: partial(_each_reference, partial(_with_arguments, weights=None)),
+}
 FORMAT_VERSION = max(STEPS)
 
 

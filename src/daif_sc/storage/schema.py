@@ -35,7 +35,7 @@ MODEL_KEYS: dict[type, str] = {
     Sample: "evidence cells n_cells checksums",
     Evidence: "b precisions codes weight",
     StateShifts: "term columns centres sizes radius shifts",
-    Placement: "knots heights mixing radius",
+    Placement: "knots heights mixing radius variance",
     FittedModality: (
         "mean scale loadings unit:loading_scale strength weights effects is_low_dim is_tag n_borrowed cell_noise "
         "technical"

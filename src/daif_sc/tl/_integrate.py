@@ -65,6 +65,10 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
     dependence
         `"cka"`, `"cka_paper"` (bandwidth 1 and the biased estimator), `"dcor"`, `"knn"`, `"infonce"`, or a function
         that takes two arrays with the same cells in rows and returns a number in [0, 1].
+    weights
+        Shares of the joint embedding's variance by modality, such as `{"adt": 0.5}`. The others split the rest, and if
+        all are named, only the ratios count. By default a modality counts by what it reproduces in features that did
+        not find its factors; the log gives the shares. They shape `.obsm["X_daif"]` and novelty, and no factor.
     prior
         The covariances of the Gaussian mixture priors: `"isotropic"` as in the paper, `"tied"`, `"full"`, or none
         (`"npmle"`, up to 10 dimensions). `"auto"` ties them, and then widens the components that lie along a

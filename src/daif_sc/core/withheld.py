@@ -1,0 +1,83 @@
+"""How much of each factor is reproduced in features that did not find it.
+
+Every modality's features are dealt into two halves. Cells find their neighbours by one half of all modalities, and
+those neighbours predict the cell's factors as the other half shows them. Noise cannot do that, nor can a factor that
+a few features have made by themselves. Neither states nor labels are needed, so a continuum counts as types do.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from .data.matrix import Matrix
+from .data.modality import Modality
+from .mixture.evidence import Evidence, Sample, columns_by_name, quantise
+from .mixture.posterior import Mixture, posterior
+from .neighbours import mean_of, nearest_of
+from .spectral import missing
+
+# Of each modality. More cells have closer neighbours, so a fixed number also keeps the shares comparable.
+TESTED_CELLS = 3000
+
+
+@dataclass(frozen=True)
+class Halves:
+    """In some `cells`, the `difference` between the evidence from two halves of a modality's features; and each
+    half's precision in a typical cell.
+    """
+
+    cells: ndarray
+    difference: ndarray
+    precisions: ndarray
+
+    @classmethod
+    def of(cls, modality: Modality, matrix: Matrix, loadings: ndarray, keys: ndarray) -> Halves:
+        """`matrix` holds the whitened values. Features that load on the same factor go to either half in turn."""
+        sizes, signs = np.abs(loadings) / (np.linalg.norm(loadings, axis=0) + 1e-30), np.empty(len(loadings), "f")
+        signs[np.lexsort([-sizes.max(1), sizes.argmax(1)])] = np.resize([1, -1, -1, 1], len(signs))
+        mask = modality.first(keys[modality.cells], TESTED_CELLS)
+        multiples = quantise(matrix.amplitude[mask] ** 2)
+        matrix = Matrix(matrix.chunks.take(mask), multiples, matrix.design[mask], matrix.offsets, matrix.scale)
+        if modality.observed is not None:
+            matrix = replace(matrix, chunks=missing.filled(matrix, np.zeros((mask.sum(), 1)), loadings[:, :1]))
+        precisions = np.array([own.T @ own for own in (loadings[signs > 0], loadings[signs < 0])], float)
+        return cls(modality.cells[mask], matrix.dot(loadings * signs[:, None]), precisions)
+
+    def evidence(self, whole: Evidence, half: int) -> Evidence:
+        """From the `whole` evidence of these cells. Its Onsager term is shared evenly between the halves."""
+        multiples = np.trace(whole.precisions[0], axis1=1, axis2=2) / np.trace(self.precisions.sum(0))
+        b = (whole.b + (1 - 2 * half) * self.difference) / 2
+        return Evidence(b, (multiples[:, None, None] * self.precisions[half],), whole.codes)
+
+
+def _points(prior: Mixture, sample: Sample, ranks: dict[str, int]) -> ndarray:
+    """Where neighbours are sought. No weight is known yet, so all modalities count alike."""
+    evidence = sample.joined(ranks)
+    points = posterior(prior, evidence, with_sums=False).mean
+    points *= np.log1p(np.diag(evidence.typical_precision()) * np.diag(prior.covariances[0])) ** 0.25
+    for own in columns_by_name(ranks).values():
+        points[:, own] /= np.linalg.norm(points[:, own]) + 1e-30
+    return points
+
+
+def reproduced_shares(prior: Mixture, sample: Sample, halves: dict[str, Halves]) -> dict[str, ndarray]:
+    """For the modalities of one fusion cluster: that share of each factor's variance, noise included."""
+    cells = np.unique(np.concatenate([own.cells for own in halves.values()]))
+    places = {name: np.searchsorted(cells, own.cells) for name, own in halves.items()}
+    whole = {name: sample.evidence[name].take(sample.rows[name][own.cells]) for name, own in halves.items()}
+    ranks, gaussian = {name: own.dim for name, own in whole.items()}, prior.gaussian()
+    sides = [{name: own.evidence(whole[name], half) for name, own in halves.items()} for half in (0, 1)]
+    sums = {name: np.zeros((2, rank)) for name, rank in ranks.items()}
+    for half, (seen, withheld) in enumerate([sides, sides[::-1]]):
+        points, found = _points(gaussian, Sample(seen, places, len(cells)), ranks), dict[bytes, ndarray]()
+        for name, evidence in withheld.items():
+            if (key := places[name].tobytes()) not in found:
+                found[key] = nearest_of(own := points[places[name]], own, are_known=True)[0]
+            scores = posterior(Mixture.standard(ranks[name]), evidence, with_sums=False).mean
+            scores -= scores.mean(0)
+            products = np.sum(scores * mean_of(scores, found[key]), 0), np.sum(scores**2, 0)
+            sums[name] += np.diag(halves[name].precisions[1 - half]) * products
+    return {name: np.clip(own[0] / (own[1] + 1e-30), 0, 1) for name, own in sums.items()}
