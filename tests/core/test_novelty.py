@@ -101,3 +101,22 @@ def test_known_types_of_a_new_batch_are_not_novel_in_one_modality(seed):
     assert (
         daif.tl.project(part(mdata, slice(600, None), ["rna"]), reference, copy=True).obs["daif_is_novel"].mean() < 0.05
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_small_reference_flags_a_type_that_lies_outside_its_factors(seed, is_sorted):
+    """As reticulocytes do, these cells spend most of their counts on a few genes that hardly vary in the reference."""
+    rng = np.random.default_rng(seed)
+    mdata = part(counts(np.r_[rng.integers(4, size=520), np.zeros(30, int)], seed), modalities=["rna"])
+    x = mdata["rna"].X.toarray()
+    x[520:] = rng.binomial(x[520:].astype(int), 0.3)
+    x[520:, rng.choice(x.shape[1], 8, replace=False)] += rng.poisson(50, (30, 8))
+    mdata["rna"].X = x
+    reference, query = (
+        daif.tl.integrate(part(mdata, slice(250)), copy=True),
+        part(mdata, slice(250 + 270 * is_sorted, None)),
+    )
+    is_novel = daif.tl.project(query, reference, copy=True).obs["daif_is_novel"].to_numpy()
+    assert is_novel[-30:].mean() > 0.9
+    assert is_novel[:-30].sum() < 0.1 * 270

@@ -3,6 +3,9 @@
 A cell's offset from its nearest reference cells is mostly noise. Cells of a type that the reference lacks share the
 direction of their offsets, so those of neighbouring query cells are averaged. Neighbours are taken within a radius
 that the reference sets, so a known type does not look stranger for being commoner in the query.
+
+A small reference has few factors, and most of a new type lies outside them, where it passes for the cell's noise.
+Noise is not shared, though. So what a cell's residual has in common with those of its neighbours counts too.
 """
 
 from __future__ import annotations
@@ -15,9 +18,11 @@ import numpy as np
 from numpy import ndarray
 
 from ..runtime.threads import parallel_map, row_blocks
+from .data.products import PANEL
 from .fitted import Model
 from .mixture.evidence import Evidence, Sample
 from .neighbours import BLOCK_ROWS, NEIGHBOURS, far_side, mean_of, nearest_of, squared_distances
+from .whitened import Whitened
 
 # Of the distance to the last neighbour: the radius within which query cells are averaged.
 RADIUS = 1.3
@@ -26,6 +31,8 @@ CALIBRATION_CELLS = 3000
 FOLDS = 3
 # The share of the reference's own cells that would count as novel, with a margin for new cells' wider spread.
 FALSE_ALARMS = 0.01
+# In units of a feature's noise. Known types share a few hundredths of their residuals, and distinct new ones over this.
+SHARED_RESIDUAL = 0.25
 # New cells also differ from the reference's own in that the loadings were not fitted to them.
 MARGIN = 0.1
 # A query with this share of the reference's variance holds cells of many kinds.
@@ -132,21 +139,48 @@ def _offsets(model: Model, scale: ndarray, known: _Known, are_known: bool, sampl
     return known.offsets(model.posteriors(sample, is_joint=True)[0] * scale, are_known=are_known)
 
 
-def _beside_pool(offsets: Callable[[Sample], _Offsets], pool: _Offsets, sample: Sample) -> ndarray:
-    return offsets(sample).shared(pool)
+def _shared_residuals(points: ndarray, own: ndarray, pool: ndarray, theirs: ndarray, *, are_known: bool) -> ndarray:
+    """The product of cells' `own` residuals with the mean of their neighbours' in the pool, in the modality where it is
+    largest. Residuals are (cells, modalities, columns).
+    """
+    if len(pool) <= NEIGHBOURS or not own.size:
+        return np.zeros(len(points))
+    around = mean_of(theirs.reshape(len(pool), -1), nearest_of(points, pool, are_known=are_known)[0])
+    return np.vecdot(own, around.reshape(own.shape)).max(1)
 
 
-def _scores(model: Model, kept: Sample, sample: Sample, cells: ndarray, are_known: bool) -> Novelty:
+def _beside_pool(
+    offsets: Callable[[Sample], _Offsets],
+    pool: _Offsets,
+    theirs: ndarray,
+    centre: ndarray,
+    sample: Sample,
+    own: ndarray,
+) -> ndarray:
+    found = offsets(sample)
+    shared = _shared_residuals(found.points, own - centre, pool.points, theirs, are_known=False)
+    return np.vstack([found.shared(pool), shared])
+
+
+def _scores(model: Model, kept: Sample, sample: Sample, residuals: ndarray, cells: ndarray, are_known: bool) -> Novelty:
     """Of some of the sample's `cells`, which come in random order."""
     points = model.posteriors(kept, is_joint=True)[0]
     # A new type most likely differs along the directions in which the known ones do.
     scale = np.sqrt(points.std(0))
     offsets = partial(_offsets, model, scale, known := _Known.of(points * scale), are_known)
     pool, others = offsets(sample.take(cells[:MAX_POOL])), cells[MAX_POOL:]
-    found = [own for _, own in sample.map(partial(_beside_pool, offsets, pool), cells=others)]
-    scores, counts = np.hstack([pool.shared(pool, is_first=True), *found])
-    is_varied = (pool.points - pool.offsets).var(0).sum() > VARIED * known.points.var(0).sum()
-    return Novelty(scores / _bounds(known.points, counts), scores, bool(is_varied))
+    is_varied = bool((pool.points - pool.offsets).var(0).sum() > VARIED * known.points.var(0).sum())
+    # What cells of many kinds have in common outside the factors is their batch's.
+    theirs = residuals[cells[:MAX_POOL]]
+    theirs -= (centre := np.median(theirs, axis=0) * is_varied)
+    in_pool = _shared_residuals(pool.points, theirs, pool.points, theirs, are_known=True)
+    found = [
+        own for _, own in sample.map(partial(_beside_pool, offsets, pool, theirs, centre), residuals, cells=others)
+    ]
+    scores, counts, shared = np.hstack([np.vstack([pool.shared(pool, is_first=True), in_pool]), *found])
+    # A batch also departs in each type. Squared, the known types' small products add next to nothing.
+    outside = (np.maximum(shared, 0) / (SHARED_RESIDUAL + 2 * max(np.quantile(in_pool, 0.75), 0) * is_varied)) ** 2
+    return Novelty(scores / (_bounds(known.points, counts)) + outside, scores, is_varied)
 
 
 def _as_precise_as(evidence: Evidence, wanted: ndarray) -> Evidence:
@@ -171,12 +205,23 @@ def _without_radius(model: Model) -> Model:
     return replace(model, placements={name: replace(own, radius=None) for name, own in model.placements.items()})
 
 
-def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_known: bool = False) -> Novelty:
-    """For the cells of a `sample`.
+def _residuals(model: Model, whitened: dict[str, Whitened], n_cells: int) -> ndarray:
+    """As (cells, modalities, columns), and zero where a cell lacks one. A small panel's factors leave nothing."""
+    names = [name for name in model.described_loadings if name in whitened and not model.modalities[name].is_low_dim]
+    residuals = np.zeros((n_cells, len(names), PANEL), np.float32)
+    for m, name in enumerate(names):
+        residuals[whitened[name].cells, m] = whitened[name].residuals(model.modalities[name])
+    return residuals
+
+
+def novelty(
+    model: Model, kept: Sample, sample: Sample, whitened: dict[str, Whitened], keys: ndarray, *, are_known: bool = False
+) -> Novelty:
+    """For the cells of a `sample`, with their `whitened` values if they are new.
 
     Cells are compared with those that the reference `kept`, seen through the same modalities and as precisely.
     """
-    model = _without_radius(model).for_cells()
+    residuals, model = _residuals(model, whitened, sample.n_cells), _without_radius(model).for_cells()
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
     misfit, is_varied = np.zeros_like(scores), False
     has, kept_has = (np.column_stack([own.measured(name) for name in names]) for own in (sample, kept))
@@ -194,6 +239,6 @@ def novelty(model: Model, kept: Sample, sample: Sample, keys: ndarray, *, are_kn
             own = sample.take(rows[:MAX_POOL]).evidence
             evidence = {name: _as_precise_as(known.evidence[name], own[name].typical_precision()) for name in present}
             known = Sample(evidence, {name: known.cells[name] for name in present}, known.n_cells)
-            found = _scores(model, known, sample, rows, are_known)
+            found = _scores(model, known, sample, residuals, rows, are_known)
             scores[rows], misfit[rows], is_varied = found.score, found.misfit, is_varied or found.is_varied
     return Novelty(scores, misfit, is_varied)

@@ -11,6 +11,8 @@ from .batch.features import with_rates
 from .batch.quality import with_noise
 from .data.matrix import Matrix
 from .data.modality import BatchEffects, FittedModality, Modality
+from .data.products import PANEL
+from .data.tall import inner, times
 from .mixture.evidence import Evidence, quantise
 from .spectral import missing
 from .spectral.cell_noise import at_own_noise
@@ -45,11 +47,21 @@ class Whitened:
 
     def checksums(self, fitted: FittedModality) -> ndarray:
         """Each row's sum under fixed, patternless signs. It moves by about as much as the row's typical value does."""
-        signs = np.sign(np.cos(self.features**2.0))[:, None] / np.sqrt(len(fitted.mean))
+        return self._sums(np.sign(np.cos(self.features**2.0))[:, None] / np.sqrt(len(fitted.mean)))[:, 0]
+
+    def residuals(self, fitted: FittedModality) -> ndarray:
+        """A random projection of what the factors leave of each row. Two rows' product is that of a mean feature."""
+        loadings = fitted.loadings[self.features]
+        signs = np.random.default_rng(0).integers(2, size=(len(fitted.mean), PANEL))[self.features] * 2 - 1.0
+        signs -= times(loadings, np.linalg.lstsq(inner(loadings, loadings), inner(loadings, signs), 1e-6)[0])
+        return self._sums(signs / np.sqrt(signs.size))
+
+    def _sums(self, weights: ndarray) -> ndarray:
+        """Of the rows at unit amplitude, in which NaN counts as the mean."""
         matrix = replace(self.matrix, amplitude=np.sign(self.matrix.amplitude))
         if self.has_missing:
-            matrix = replace(matrix, chunks=missing.filled(matrix, np.zeros((len(self.cells), 1)), signs))
-        return matrix.dot(signs)[:, 0]
+            matrix = replace(matrix, chunks=missing.filled(matrix, np.zeros((len(self.cells), 1)), weights[:, :1]))
+        return matrix.dot(weights)
 
     def evidence(self, fitted: FittedModality) -> Evidence:
         loadings, noise = fitted.loadings[self.features], fitted.cell_noise

@@ -58,13 +58,14 @@ def find_novelty(
             "novelty is not scored: this older model keeps no cells, and the reference no longer has their evidence"
         )
         return Novelty(*np.full((2, query.n_obs), np.nan, np.float32))
-    keys = cell_keys(query, seed)
-    before = found = novelty(reference.model, kept, data.sample, keys, are_known=query is holder)
+    keys, whitened = cell_keys(query, seed), data.whitened if isinstance(data, Query) else {}
+    before = found = novelty(reference.model, kept, data.sample, whitened, keys, are_known=query is holder)
     # What cells of one kind share may be their biology.
     if isinstance(data, Query) and not data.has_new_batches and found.is_varied and np.mean(found.score > 1) > SUSPECT:
         with quietly():
-            corrected = read_query(query, reference, **options, is_batch=True).sample
-        found = replace(found, score=novelty(reference.model, kept, corrected, keys).score)
+            corrected = read_query(query, reference, **options, is_batch=True)
+        after = novelty(reference.model, kept, corrected.sample, corrected.whitened, keys)
+        found = replace(found, score=np.minimum(found.score, after.score))
     if (is_moved := (before.score > 1) & (found.score <= 1)).mean() > SUSPECT:
         logger.info(
             f"{is_moved.mean():.0%} of the cells differ from the reference's only by a batch effect, which "
