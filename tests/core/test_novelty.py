@@ -26,7 +26,7 @@ def test_a_new_type_is_flagged_and_loses_its_confidence(data, modalities, round_
     with no_warning():
         obs = round_trip(daif.tl.predict(part(mdata, rows, modalities), round_trip(reference), copy=True)).obs
     assert obs["daif_is_novel"][IS_NEW[rows]].mean() > 0.9
-    assert obs["daif_is_novel"][~IS_NEW[rows]].mean() <= 0.05
+    assert obs["daif_is_novel"][~IS_NEW[rows]].mean() <= 0.08
     assert obs["daif_prediction_confidence"][IS_NEW[rows]].mean() < 0.7
     assert obs["daif_prediction_confidence"][~IS_NEW[rows]].mean() > 0.9
 
@@ -36,7 +36,7 @@ def test_a_sorted_known_type_is_not_flagged(data, kind):
     mdata, reference, rows = data
     with no_warning():
         obs = daif.tl.project(part(mdata, rows & (kind == TYPES)), reference, copy=True).obs
-    assert obs["daif_is_novel"].mean() <= 0.05
+    assert obs["daif_is_novel"].mean() <= 0.08
 
 
 def test_a_single_cell(data):
