@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from simulate import gaussian, part
+from simulate import build, gaussian, observe, part
 from sklearn.metrics import r2_score
 
 import daif_sc as daif
@@ -65,3 +67,23 @@ def test_the_covariates_alone_are_the_likeliest_model():
         target = Target("regression", np.arange(80), y - 0.5, np.zeros(0))
         shares.append(linear.cross_validate(np.hstack([x, age]), 1, target, FOLDS, nested=False).shares[0])
     assert np.median(shares) > 0.7
+
+
+@pytest.mark.parametrize("target", ["y", "type", ("time", "event")])
+def test_predict_logs_the_score_of_the_querys_modalities(target, caplog):
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(900, 3))
+    mdata = build(a=observe(rng, factors[:, :2], 80), b=observe(rng, factors, 80))
+    y = factors[:, 0] + factors[:, 2]
+    mdata.obs = mdata.obs.assign(y=y, type=np.where(y > 0, "high", "low"), time=np.exp(-y), event=True)
+    reference, query = daif.tl.integrate(part(mdata, slice(500)), copy=True), part(mdata, slice(500, None), ["a"])
+    whole = scores(reference, target)["factors"]
+    fewer = reference.uns["daif"]["predictors"]["prediction"]["modality_scores"].iloc[:, 0]
+    assert fewer["a"] < whole - 0.1 and fewer["b"] == pytest.approx(whole, abs=0.04)
+    daif.tl.predict(query, reference)
+    assert re.search(rf"400 cells have a; .* is {fewer['a']:.3f}", caplog.text)
+    found = query.obs["daif_prediction"]
+    if target == "y":
+        assert r2_score(y[500:], found) == pytest.approx(fewer["a"], abs=0.1)
+    if target == "type":
+        assert np.mean(found == query.obs["type"]) == pytest.approx(fewer["a"], abs=0.07)

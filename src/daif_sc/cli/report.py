@@ -71,6 +71,8 @@ def _predictors(reference: MuData, key: str, names: Iterable[str]) -> str:
         if own.scores is not None:
             unit = "" if own.by_group is None else ", for whole groups"
             tables.append(numbers(f"Cross-validated scores of {name}{unit}", own.scores))
+        if own.modality_scores is not None:
+            tables.append(numbers(f"Scores of {name} with fewer modalities", own.modality_scores))
         rows[name] = "; ".join(parts)
     return facts(rows) + "".join(tables)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,19 @@ from .target import Target
 
 METRICS = {"regression": "r2", "binary": "accuracy", "multiclass": "accuracy", "survival": "c_index"}
 RECALL = "recall of "
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The `outputs` for some `rows` of a cohort, each from the head that has not seen its fold."""
+
+    outputs: ndarray
+    rows: ndarray
+    folds: ndarray
+
+
+def set_name(modalities: Iterable[str]) -> str:
+    return " + ".join(sorted(modalities))
 
 
 def _score(outputs: ndarray, target: Target, rows: ndarray) -> float:
@@ -66,8 +80,21 @@ def score_table(cohort: Cohort, outputs: Sequence[ndarray]) -> pd.DataFrame:
         scores = [_score(each, target, rows) for each in (*(one[fold] for one in sets.values()), _guess(target, rows))]
         by_fold.append([*scores, *(_recalls(own, target, rows) if target.classes.size else ())])
     index = pd.Index([*sets, "guessing", *(f"{RECALL}{label}" for label in target.classes)], dtype=object)
-    table = pd.DataFrame(by_fold, columns=index)
-    return pd.DataFrame(np.c_[table.mean(), table.std()], index, pd.Index([METRICS[target.task], "sd"], dtype=object))
+    return _over_folds(pd.DataFrame(by_fold, columns=index), target)
+
+
+def _over_folds(scores: pd.DataFrame, target: Target) -> pd.DataFrame:
+    headings = pd.Index([METRICS[target.task], "sd"], dtype=object)
+    return pd.DataFrame(np.c_[scores.mean(), scores.std()], scores.columns.astype(object), headings)
+
+
+def modality_scores(target: Target, fewer: dict[str, HeldOut]) -> pd.DataFrame | None:
+    """Likewise, with a row for each set of modalities that a query may have in place of all."""
+    by_fold = {
+        name: {k: _score(own.outputs[own.folds == k], target, own.rows[own.folds == k]) for k in np.unique(own.folds)}
+        for name, own in fewer.items()
+    }
+    return _over_folds(pd.DataFrame(by_fold), target) if fewer else None
 
 
 def summary(scores: pd.DataFrame) -> str:

@@ -21,6 +21,7 @@ from .linear import Linear, blend, cross_validate, held_out_outputs
 from .network import average, fit_network
 from .predictor import GroupPredictor, Predictor
 from .residual import fit_terms
+from .scores import HeldOut, set_name
 from .target import MIN_LABELLED, Target
 
 HEADS = ("linear", "mlp")
@@ -58,26 +59,31 @@ class Heads:
 
 def fit_predictor(
     model: Model, cohort: Cohort, head: str, sources: Iterable[Source], seed: int
-) -> tuple[Predictor, list[ndarray]]:
-    """Also returns, for each of the first folds, its rows' outputs from a head that has not seen them."""
+) -> tuple[Predictor, list[ndarray], dict[str, HeldOut]]:
+    """Also returns, for each of the first folds, its rows' outputs from a head that has not seen them; and by name
+    those of each set of fewer modalities that enough cells have.
+    """
     heads, target, draws_seed = _fit_linear(cohort, sources if head == "linear" else ()), cohort.target, None
     if head == "mlp":
         heads, draws_seed = _fit_networks(cohort, heads.by_fold, seed), seed
-    if target.task == "survival":
-        calibrations, hazard = (), _baseline(cohort, heads, draws_seed)
-    else:
-        calibrations, hazard = _calibrate(cohort, heads, np.array(list(factor_columns(model))), draws_seed), None  # type: ignore[assignment]
+    names, calibrations, fewer = np.array(list(factor_columns(model))), [], {}
+    for modalities in patterns(len(names)):
+        found, variance, is_exact = _with_only(modalities, cohort, heads, names, draws_seed)
+        if target.task != "survival":
+            calibrations.append(_calibration(modalities, found.outputs, variance, target.take(found.rows)))
+        if is_exact and 0 < modalities.sum() < len(names):
+            fewer[set_name(names[modalities])] = found
+    hazard = _baseline(cohort, heads, draws_seed) if target.task == "survival" else None
     about = target.task, target.classes, cohort.centre, cohort.spread
-    predictor = Predictor(*about, heads.final, calibrations, draws_seed, heads.residuals or None, hazard)
-    return predictor, [
-        heads.outputs(own, cohort, cohort.held_out(fold), draws_seed) for fold, own in enumerate(heads.by_fold)
-    ]
+    predictor = Predictor(*about, heads.final, tuple(calibrations), draws_seed, heads.residuals or None, hazard)
+    outputs = [heads.outputs(own, cohort, cohort.held_out(fold), draws_seed) for fold, own in enumerate(heads.by_fold)]
+    return predictor, outputs, fewer
 
 
-def fit_group_predictor(model: Model, cohort: Cohort) -> tuple[GroupPredictor, list[ndarray]]:
+def fit_group_predictor(model: Model, cohort: Cohort) -> tuple[GroupPredictor, list[ndarray], dict[str, HeldOut]]:
     assert isinstance(cohort.latents, Pooled)
-    predictor, outputs = fit_predictor(model, cohort, "linear", (), 0)
-    return GroupPredictor(predictor, cohort.latents.scatter), outputs
+    predictor, outputs, fewer = fit_predictor(model, cohort, "linear", (), 0)
+    return GroupPredictor(predictor, cohort.latents.scatter), outputs, fewer
 
 
 def _fit_linear(cohort: Cohort, sources: Iterable[Source]) -> Heads:
@@ -163,24 +169,25 @@ def _baseline(cohort: Cohort, heads: Heads, seed: int | None) -> Hazard:
     return Hazard.efron(log_risk, cohort.target.values, cohort.target.weights)
 
 
-def _calibrate(cohort: Cohort, heads: Heads, names: ndarray, seed: int | None) -> tuple[Calibration, ...]:
-    """Hide modalities of the cells that each head has not seen, since a query may lack any of them."""
-    measured, calibrations = cohort.latents.measured, []
+def _with_only(
+    modalities: ndarray, cohort: Cohort, heads: Heads, names: ndarray, seed: int | None
+) -> tuple[HeldOut, ndarray, bool]:
+    """Hide the other modalities of the cells that each head has not seen, since a query may lack any of them.
+
+    Also returns the outputs' variance, and whether enough cells have all of these modalities.
+    """
     unseen = [cohort.held_out(fold) for fold in range(len(heads.by_fold))]
     pool, limit = np.sort(np.concatenate(unseen)), MAX_CELLS_FOR_TEMPERATURE if cohort.target.classes.size else None
-    for modalities in patterns(len(names)):
-        usable = pool[measured[pool][:, modalities].sum(1) == modalities.sum()]
-        # Rows stand in the order of their keys, so the first ones are a random choice.
-        usable = (usable if len(usable) >= MIN_LABELLED else pool)[:limit]
-        results = []
-        for head, held in zip(heads.by_fold, unseen, strict=True):
-            if len(rows := np.intersect1d(held, usable)):
-                inputs = cohort.latents.take(rows).only(modalities), cohort.coded[rows]
-                offset = heads.offset(rows, names[modalities])
-                results.append((*head.outputs(*inputs, offset, seed, with_variance=True), rows))
-        outputs, variance, rows = (np.concatenate(parts) for parts in zip(*results, strict=True))
-        calibrations.append(_calibration(modalities, outputs, variance, cohort.target.take(rows)))
-    return tuple(calibrations)
+    usable, results = pool[cohort.latents.measured[pool][:, modalities].all(1)], []
+    # Rows stand in the order of their keys, so the first ones are a random choice.
+    usable = (usable if (is_exact := len(usable) >= min(MIN_LABELLED, len(pool))) else pool)[:limit]
+    for fold, (head, held) in enumerate(zip(heads.by_fold, unseen, strict=True)):
+        if len(rows := np.intersect1d(held, usable)):
+            inputs = cohort.latents.take(rows).only(modalities), cohort.coded[rows]
+            found = head.outputs(*inputs, heads.offset(rows, names[modalities]), seed, with_variance=True)
+            results.append((*found, rows, np.full(len(rows), fold)))
+    outputs, variance, rows, folds = (np.concatenate(parts) for parts in zip(*results, strict=True))
+    return HeldOut(outputs, rows, folds), variance, is_exact
 
 
 def _calibration(modalities: ndarray, outputs: ndarray, variance: ndarray, truth: Target) -> Calibration:

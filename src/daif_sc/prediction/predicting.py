@@ -19,12 +19,13 @@ from ..heads import predictor as heads
 from ..heads.hazard import Hazard
 from ..heads.head import Offset
 from ..heads.latents import Latents
+from ..heads.scores import set_name
 from ..reference.mapping import Query
 from ..reference.placing import by_modality
 from ..reference.rereading import OwnData, features_of
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import label_codes
-from ..runtime.log import warn
+from ..runtime.log import logger, warn
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
 from ..storage.slots import Placed
@@ -71,6 +72,23 @@ class Cells:
         if prediction.half_width is not None:
             check_support(coverage, prediction.count or self.trained.n_labelled)
         return prediction
+
+    def log_scores(self) -> None:
+        """The cross-validated score for each set of modalities that a tenth of the cells have."""
+        if (scores := self.trained.scores) is None:
+            return
+        names, unit = (
+            np.array(list(self.model.modalities)),
+            "" if self.trained.by_group is None else " for whole groups",
+        )
+        known = {} if self.trained.modality_scores is None else dict(self.trained.modality_scores.iloc[:, 0])
+        known[set_name(names)] = whole = scores.iloc[:, 0]["both" if "both" in scores.index else "factors"]
+        for has, count in pd.DataFrame({name: self.sample.measured(name) for name in names}).value_counts().items():
+            if (name := set_name(names[np.ravel(has)])) and count >= self.sample.n_cells / 10:
+                score = f"{known[name]:.3f}" if name in known else f"not known, and {whole:.3f} with every modality"
+                logger.info(
+                    f"{count} cells have {name}; with that, the cross-validated {scores.columns[0]}{unit} is {score}"
+                )
 
     def predict_groups(self, column: pd.Series, cells: heads.Prediction, coverage: float | None) -> Groups:
         """`column` holds each cell's group, and `cells` their own predictions."""

@@ -18,7 +18,7 @@ from ..heads.features import Source
 from ..heads.latents import Latents, factor_columns
 from ..heads.missing import check_labelled
 from ..heads.residual import affordable_cells
-from ..heads.scores import score_table, summary
+from ..heads.scores import modality_scores, score_table, summary
 from ..io.container import cell_keys
 from ..io.names import names
 from ..reference.rereading import OwnData, features_of, read_cells
@@ -62,11 +62,11 @@ def train(
     sizes = prior_sizes(study.covariates, study.coded[target.rows])
     cohort = replace(cohort_of_cells(model, latents, study.coded, target, head, keys), coded_sizes=sizes)
     sources = _sources(OwnData(mdata, reference, sample), cohort)
-    predictor, outputs = heads.fit_predictor(model, cohort, head, sources, seed)
+    predictor, outputs, fewer = heads.fit_predictor(model, cohort, head, sources, seed)
     by_group = None
     if target.groups is not None and is_constant_within(target.values, target.groups):
         cohort = replace(cohort_of_groups(model, latents, study.coded, target, keys), coded_sizes=sizes)
-        by_group, outputs = heads.fit_group_predictor(model, cohort)
+        by_group, outputs, fewer = heads.fit_group_predictor(model, cohort)
     trained = Trained(
         predictor,
         names(study.names),
@@ -77,6 +77,7 @@ def train(
         by_group=by_group,
         covariates=study.covariates or None,
         scores=score_table(cohort, outputs),
+        modality_scores=modality_scores(cohort.target, fewer),
     )
     _report(trained, head, None if target.groups is None else target.units.max() + 1)
     return trained
@@ -107,3 +108,8 @@ def _report(trained: Trained, head: str, n_groups: int | None) -> None:
         logger.info(f"added a term on the features of {', '.join(trained.predictor.residuals)}")
     if trained.scores is not None:
         logger.info(("" if trained.by_group is None else "for whole groups, ") + summary(trained.scores))
+    if trained.modality_scores is not None:
+        alone = (
+            f"{name} {score:.3f}" for name, score in trained.modality_scores.iloc[:, 0].items() if " + " not in name
+        )
+        logger.info(f"with one modality alone: {', '.join(alone)}")

@@ -72,7 +72,8 @@ def fit_predictor(
     Returns
     -------
     None. The predictor is in `.uns["daif"]["predictors"][name]`. Its `"scores"` is a table of the cross-validated R²,
-    accuracy or C-index, beside that of guessing and each class's recall. See :doc:`/prediction`.
+    accuracy or C-index, beside that of guessing and each class's recall. `"modality_scores"` has those for queries with
+    fewer modalities. See :doc:`/prediction`.
     """
     reference = load_reference(require_mudata(mdata), key)
     check_head(head, sample_split)

@@ -100,6 +100,7 @@ def predict(
         novelty = find_novelty(query, found, options, holder, fitted, key)
         data = found if own is None else read_query(query, own, **options)
         cells = Cells.of(trained, query, own or fitted, data, None if own else placed)
+        cells.log_scores()
         is_doubted = placed is not None and fitted.abilities.doubts_novel_cells
         prediction = cells.predict(coverage, novelty.doubt if is_doubted else 1.0)
         obs, obsm = columns(trained.predictor, prediction, query.obs_names, asked)
