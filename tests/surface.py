@@ -52,7 +52,7 @@ def surface():
         elif hasattr(own, "fit"):
             methods = [key for key in dir(own) if re.match("fit|predict|score|transform", key)]
             found |= {name: signature(own)} | {f"{name}.{key}": signature(getattr(own, key)) for key in methods}
-    found |= {f"daif-sc {command}": flags(command) for command in ("integrate", "predict", "compare", "demo")}
+    found |= {f"daif-sc {command}": flags(command) for command in ("integrate", "predict", "model", "compare", "demo")}
     reference = daif.tl.integrate(gaussian(80), copy=True)
     query = part(reference)
     for target in "y", "type":

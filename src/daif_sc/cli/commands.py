@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 from mudata import MuData
 
-from .. import datasets, tl
+from .. import datasets, get, tl
 from ..heads.target import make_target
 from ..io.columns import obs_column
 from ..io.names import examples
@@ -187,6 +187,14 @@ def predict(args: Namespace) -> None:
             output = partial(write_table, prediction_table(query, args.key, names), plain=args.plain_names)
         files = [source.path for source in inputs]
         _write(args, query, output, partial(report.write_prediction, query, reference, args.key, names, files))
+
+
+def model(args: Namespace) -> None:
+    check_suffix("--output", args.output, [".h5mu"])
+    check_outputs([args.output], [existing(args.reference)], "Choose another name: the model has none of its cells.")
+    with open_h5mu(args.reference, backed=True) as reference:
+        found = get.model(reference, key=args.key)
+    write_all({args.output: _h5mu(found)})
 
 
 def compare(args: Namespace) -> None:

@@ -210,13 +210,18 @@ def _parser() -> ArgumentParser:
     predict = command("predict", "map new samples onto a reference, and predict", "QUERY... --reference REF -o OUT")
     add = predict.add_argument
     add("inputs", nargs="+", metavar="QUERY", help=_INPUTS)
-    add("--reference", type=Path, required=True, metavar="REF", help="an .h5mu that `daif-sc integrate` wrote")
+    add("--reference", type=Path, required=True, metavar="REF", help="an .h5mu from `daif-sc integrate` or `model`")
     _add_shared(predict, "an .h5mu of the query with all results, or a .csv or .tsv of the predictions")
     add("--name", action="append", default=[], help="a predictor to apply; may be repeated (default: all)")
     add("--interval", type=_share, default=0.9, metavar="P", help="the coverage of prediction intervals (default: 0.9)")
     add("--times", type=_times, action="extend", metavar="T,T", help="give the chance of surviving to these times")
     add("--groups", metavar="COLUMN", help="also predict for each group of this column (default: that of training)")
     _add_tables(predict)
+
+    model = command("model", "write a reference's model without its cells, to give away", "REF -o OUT.h5mu")
+    model.add_argument("reference", type=Path, metavar="REF", help="an .h5mu that `daif-sc integrate` wrote")
+    model.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the .h5mu to write")
+    model.add_argument("--key", default="daif", help="the name of the model (default: daif)")
 
     usage = "INPUT... --column COLUMN --groups COLUMN --by COLUMN -o OUT.csv"
     _add_comparison(command("compare", "test what differs between donors, for each cell type", usage))

@@ -188,8 +188,8 @@ def write_prediction(
     entry, model = any_entry(query, key), any_entry(reference, key)
     colors, is_scored = [f"{key}_{name}" for name in names] or _label_column(query), query.obs[f"{key}_novelty"].notna()
     colors += [f"{key}_novelty"] if is_scored.any() else []
-    umap = partial(pl.umap, query, colors or None, reference=reference, key=key)
-    plots = {"The query on the reference's UMAP": umap}
+    umap = partial(pl.umap, query, colors or None, reference=reference if reference.n_obs else None, key=key)
+    plots = {"The query on the reference's UMAP" if reference.n_obs else "UMAP of the query": umap}
     for name in names:
         if all(find_column(query, column) is not None for column in entry["predictions"][name]["target"]):
             plots[f"Predicted against observed: {name}"] = partial(pl.prediction, query, key=key, name=name)

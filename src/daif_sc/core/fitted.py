@@ -25,7 +25,8 @@ class Model:
     `kept` is the evidence of some of the reference's cells, which queries are compared with. `state_shifts` are the
     batch effects that differ between cell states, and `usual_shift` is the squared length of a batch's whole effect.
 
-    Without `placements`, the joint embedding is the posterior mean times the weights.
+    Without `placements`, the joint embedding is the posterior mean times the weights. A model that is given
+    away keeps no cells, and has a `spread` instead: the novelty that few real cells exceed beside drawn ones.
     """
 
     modalities: dict[str, FittedModality]
@@ -37,6 +38,11 @@ class Model:
     kept: Sample | None
     state_shifts: tuple[StateShifts, ...]
     usual_shift: float
+    spread: float | None = None
+
+    @property
+    def is_published(self) -> bool:
+        return self.spread is not None
 
     @property
     def clusters(self) -> dict[str, int]:

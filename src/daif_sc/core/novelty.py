@@ -180,7 +180,7 @@ def _scores(model: Model, kept: Sample, sample: Sample, residuals: ndarray, cell
     scores, counts, shared = np.hstack([np.vstack([pool.shared(pool, is_first=True), in_pool]), *found])
     # A batch also departs in each type. Squared, the known types' small products add next to nothing.
     outside = (np.maximum(shared, 0) / (SHARED_RESIDUAL + 2 * max(np.quantile(in_pool, 0.75), 0) * is_varied)) ** 2
-    return Novelty(scores / (_bounds(known.points, counts)) + outside, scores, is_varied)
+    return Novelty(scores / _bounds(known.points, counts) / (model.spread or 1) + outside, scores, is_varied)
 
 
 def _as_precise_as(evidence: Evidence, wanted: ndarray) -> Evidence:

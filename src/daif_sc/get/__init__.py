@@ -1,7 +1,8 @@
-"""Results as labelled tables."""
+"""Results as labelled tables, and the model by itself."""
 
 from ._factors import factors
 from ._importance import importance
 from ._loadings import loadings
+from ._model import model
 
-__all__ = ["factors", "importance", "loadings"]
+__all__ = ["factors", "importance", "loadings", "model"]

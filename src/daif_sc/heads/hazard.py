@@ -33,10 +33,12 @@ class Hazard:
         removed = (np.arange(len(tie)) - np.searchsorted(tie, tie)) / count
         return cls(times, np.cumsum(np.bincount(tie, events / count / (at_risk[tie] - removed * leaving), len(times))))
 
+    def at(self, times: ndarray) -> ndarray:
+        return np.r_[0, self.cumulative][np.searchsorted(self.times, times, side="right")]
+
     def survival(self, log_risk: ndarray, times: ndarray) -> ndarray:
         """The chance of no event up to and including each time, as (cells, times). It is flat after the last."""
-        cumulative = np.r_[0, self.cumulative][np.searchsorted(self.times, times, side="right")]
-        return np.exp(-np.outer(_relative_risk(log_risk), cumulative))
+        return np.exp(-np.outer(_relative_risk(log_risk), self.at(times)))
 
 
 @dataclass(frozen=True)

@@ -143,6 +143,8 @@ def _check_reference(reference: MuData, entry: Mapping[str, Any], key: str, moda
         raise InputError(
             "The cells were not projected onto this `reference`. Run `tl.project` with it first.", "reference"
         )
+    if not reference.n_obs:
+        raise InputError("The `reference` has no cells to draw. Leave it out for a UMAP of the query.", "reference")
     if modality is not None and modality not in reference.mod:
         raise InputError(f"The `reference` lacks the modality {modality!r}; it has {list(reference.mod)}.", "reference")
 

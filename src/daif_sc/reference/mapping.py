@@ -46,7 +46,8 @@ class Query:
 
 def _present(query: MuData, model: Model) -> list[str]:
     """The model's modalities that the query has."""
-    present = [name for name in model.modalities if name in query.mod and query.mod[name].n_obs]
+    readable = model.described_loadings if model.is_published else model.modalities  # Its tags have no names.
+    present = [name for name in readable if name in query.mod and query.mod[name].n_obs]
     if not present:
         raise InputError(
             f"The query's modalities {list(query.mod)} include none of the reference's {list(model.modalities)}, "
@@ -57,7 +58,7 @@ def _present(query: MuData, model: Model) -> list[str]:
         notify(
             f"The query's modalities {unknown} are not among the reference's {list(model.modalities)}, and are ignored."
         )
-    if absent := [name for name in model.modalities if name not in present]:
+    if absent := [name for name in readable if name not in present]:
         logger.info(
             f"{', '.join(absent)}: not in the query; inferred from the modalities of the same fusion cluster, if any"
         )

@@ -18,6 +18,7 @@ from ..io.container import cell_keys
 from ..runtime.errors import spell
 from ..runtime.log import logger, quietly, warn
 from ..runtime.threads import announce
+from ..storage.abilities import drawn_cells
 from ..storage.reference import Reference
 from ..storage.slots import Placed, training_sample
 from .mapping import Query, read_query
@@ -45,14 +46,21 @@ def place(reference: Reference, sample: Sample) -> Placed:
     return Placed(*by_modality(reference.model, sample), *reference.model.embed(sample, is_joint=True))
 
 
+def cells_of(holder: MuData, reference: Reference, key: str) -> Sample | None:
+    """Those that queries are compared with."""
+    if reference.model.is_published:
+        return drawn_cells(reference.model)
+    if reference.model.kept is None and (own := training_sample(holder, reference, key)) is not None:
+        return kept_cells(own, cell_keys(holder, reference.parameters["rng"]))
+    return reference.model.kept
+
+
 def find_novelty(
     query: MuData, data: Query | OwnData, options: dict[str, Any], holder: MuData, reference: Reference, key: str
 ) -> Novelty:
     """Of the query's cells, whose `data` was read with these `options`. `holder` is the reference's MuData."""
     announce("novelty")
-    kept, seed = reference.model.kept, reference.parameters["rng"]
-    if kept is None and (own := training_sample(holder, reference, key)) is not None:
-        kept = kept_cells(own, cell_keys(holder, seed))
+    kept, seed = cells_of(holder, reference, key), reference.parameters["rng"]
     if kept is None:
         logger.info(
             "novelty is not scored: this older model keeps no cells, and the reference no longer has their evidence"

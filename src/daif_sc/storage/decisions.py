@@ -22,7 +22,7 @@ def effect_sizes(labels: ndarray, sizes: ndarray) -> str:
 
 def _batches(reference: Reference, key: str) -> str:
     labels, first = reference.terms.batches[key], reference.terms.first(key)
-    by_modality = [own.effects.sizes for own in reference.model.modalities.values()]
+    by_modality = [own.effects.sizes for own in reference.model.modalities.values() if not own.is_tag]
     if not (sizes := [own[first : first + len(labels)] for own in by_modality if own is not None]):
         return f"removed the effects of {len(labels)} batches in {key!r}"
     return f"{len(labels)} batches in {key!r}: {effect_sizes(labels, np.max(sizes, axis=0))}"

@@ -31,7 +31,7 @@ MODEL_KEYS: dict[type, str] = {
     Terms: "batches covariates centres spreads",
     Recipe: "assay values features used shares depth zero_is_empty ids detected scale weighs_by_depth support",
     Scale: "log_base total means",
-    Model: "views:modalities spectra fusion priors histories placements kept state_shifts usual_shift",
+    Model: "views:modalities spectra fusion priors histories placements kept state_shifts usual_shift spread",
     Sample: "evidence cells n_cells checksums",
     Evidence: "b precisions codes weight",
     StateShifts: "term columns centres sizes radius shifts",

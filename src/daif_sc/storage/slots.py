@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import re
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 from mudata import MuData
 from numpy import ndarray
 
 from ..checks.findings import Table
 from ..core.mixture.evidence import Evidence, Sample
-from ..io.container import cell_positions
+from ..io.container import assemble, cell_positions
 from ..io.names import names
 from ..runtime.errors import InputError
 from .decisions import decisions
 from .entry import any_entry, set_entry, stored_entry
 from .predictions import drop_prediction
+from .predictors import Trained
 from .reference import Reference
 from .schema import encode
 
@@ -121,6 +126,29 @@ def stored_evidence(reference: Reference, sample: Sample) -> tuple[Sample, dict[
     return replace(sample, evidence=views), stored
 
 
+def _write_loadings(mdata: MuData, reference: Reference, key: str) -> None:
+    for name, fitted in reference.model.modalities.items():
+        loadings = np.zeros((mdata.mod[name].n_vars, fitted.rank), np.float32)
+        loadings[reference.recipes[name].used] = fitted.loadings / fitted.loading_scale
+        mdata.mod[name].varm[f"{key}_loadings"] = loadings
+
+
+def _about(reference: Reference) -> dict[str, Any]:
+    """The model, and what is meant to be read of it."""
+    model = reference.model
+    return _header(reference) | {
+        "affinity": model.fusion.affinity,
+        "p_values": model.fusion.p_values,
+        "linkage": model.fusion.linkage,
+        "left_out": names([name for name in model.spectra if name not in model.modalities]),
+        "spectra": {name: encode(spectrum) for name, spectrum in model.spectra.items()},
+        "history": encode(model.histories),
+        "params": _readable(reference.parameters),
+        "decisions": names(decisions(reference)),
+        "model": encode(reference),
+    }
+
+
 def write_integration(
     mdata: MuData,
     reference: Reference,
@@ -130,31 +158,28 @@ def write_integration(
     findings: Table,
     key: str,
 ) -> None:
-    model = reference.model
     _drop_results(mdata, key)
     _write_embeddings(mdata, placed, key)
-    for name, fitted in model.modalities.items():
-        adata = mdata.mod[name]
-        loadings = np.zeros((adata.n_vars, fitted.rank), np.float32)
-        loadings[reference.recipes[name].used] = fitted.loadings / fitted.loading_scale
-        adata.varm[f"{key}_loadings"] = loadings
-        adata.obsm[f"{key}_evidence"] = evidence[name]
+    _write_loadings(mdata, reference, key)
+    for name in reference.model.modalities:
+        mdata.mod[name].obsm[f"{key}_evidence"] = evidence[name]
     for name, checksums in (sample.checksums or {}).items():
         mdata.mod[name].obsm[f"{key}_checksum"] = checksums[:, None]
-    entry = _header(reference) | {
-        "affinity": model.fusion.affinity,
-        "p_values": model.fusion.p_values,
-        "linkage": model.fusion.linkage,
-        "left_out": names([name for name in model.spectra if name not in model.modalities]),
-        "spectra": {name: encode(spectrum) for name, spectrum in model.spectra.items()},
-        "history": encode(model.histories),
-        "params": _readable(reference.parameters),
-        "decisions": names(decisions(reference)),
-        "findings": findings,
-        "model": encode(reference),
-        "precisions": {name: own.precisions[0] for name, own in sample.evidence.items()},
+    precisions = {name: own.precisions[0] for name, own in sample.evidence.items()}
+    set_entry(mdata, key, _about(reference) | {"findings": findings, "precisions": precisions})
+
+
+def model_container(reference: Reference, predictors: dict[str, Trained], key: str) -> MuData:
+    """A MuData without cells. It is built from these objects alone, so nothing else of the user's can get in."""
+    features = {
+        name: pd.DataFrame(index=pd.Index(own.features, dtype=object)) for name, own in reference.recipes.items()
     }
-    set_entry(mdata, key, entry)
+    with warnings.catch_warnings(action="ignore"):  # Of feature names that are not unique, as they were before.
+        mdata = assemble({name: AnnData(np.zeros((0, len(var)), "f"), var=var) for name, var in features.items()})
+    _write_loadings(mdata, reference, key)
+    stored = {name: encode(trained) for name, trained in predictors.items()}
+    set_entry(mdata, key, copy.deepcopy(_about(reference) | ({"predictors": stored} if stored else {})))
+    return mdata
 
 
 def write_projection(query: MuData, reference: Reference, placed: Placed, record: dict[str, Any], key: str) -> None:

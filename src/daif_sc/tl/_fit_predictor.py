@@ -13,7 +13,7 @@ from ..prediction.study import check_independence, read_study
 from ..prediction.training import check_head, train
 from ..reference.mapping import sample_of
 from ..runtime.arguments import Seed, as_seed, one_of, slot_name
-from ..runtime.errors import InputTypeError, blames, spell
+from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.log import visible_log
 from ..runtime.threads import running
 from ..storage.entry import load_reference
@@ -76,6 +76,8 @@ def fit_predictor(
     fewer modalities. See :doc:`/prediction`.
     """
     reference = load_reference(require_mudata(mdata), key)
+    if not mdata.n_obs:
+        raise InputError("The MuData has no cells to train on. Fit predictors on the reference, before `get.model`.")
     check_head(head, sample_split)
     check_copy(mdata, False)
     name, seed = slot_name("name", name), as_seed(rng)

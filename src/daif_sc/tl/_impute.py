@@ -16,7 +16,7 @@ from ..reference.mapping import query_options
 from ..reference.rereading import OwnData, evidence_of
 from ..runtime.arguments import one_of
 from ..runtime.errors import InputError, blames, spell
-from ..runtime.log import visible_log, warn
+from ..runtime.log import logger, visible_log, warn
 from ..runtime.threads import running
 from ..storage.entry import load_reference
 from ..storage.slots import training_sample
@@ -72,6 +72,10 @@ def impute(
         values = model.modalities[modality].reconstruct(factors[:, model.columns[modality]], chosen)
         if fitted.abilities.imputes_from_features and (own := training_sample(holder, fitted, key)) is not None:
             improve(values, modality, chosen, found, factors, OwnData(holder, fitted, own))
+        elif model.is_published:
+            logger.info(
+                f"{modality}: from the factors alone, since a model without cells cannot fit ridges on features"
+            )
     partners = model.ranks(model.clusters[modality])
     if uninformed := int(np.sum((sample.joined(partners).codes < 0).all(1))):
         warn(

@@ -192,7 +192,7 @@ def remove_effects(
         precision = with_noise(described[name].row_precision, modality.design, own.noise)
         described[name] = replace(with_rates(modality, own.rates), row_precision=precision)
     decompositions = {name: own.decomposition for name, own in estimates.items()}
-    is_proven = np.any([own.shifts.any(1) for own in effects.values()], axis=0)
+    is_proven = np.any([effects[name].shifts.any(1) for name in described], axis=0)
     return modalities | described, effects, Outcome(island, is_proven, failed, usual, decompositions, points)
 
 

@@ -1,0 +1,99 @@
+"""A reference without its cells and batches, which can be given away."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from mudata import MuData
+from numpy import ndarray
+
+from ..core.data.modality import BatchEffects
+from ..core.mixture.evidence import Sample
+from ..core.mixture.posterior import Mixture
+from ..core.novelty import FALSE_ALARMS, novelty
+from ..heads.hazard import Hazard
+from ..heads.predictor import Predictor
+from ..io.names import names
+from ..runtime.log import warn
+from ..storage.abilities import drawn_cells
+from ..storage.entry import load_predictor, predictor_names
+from ..storage.predictors import Trained
+from ..storage.reference import Reference
+
+# The mean of a component with fewer cells than this would be little else than a cell's own factors.
+MIN_COMPONENT_CELLS = 3
+HAZARD_STEPS = 100
+
+
+def _without_small_components(prior: Mixture, n_cells: int) -> Mixture:
+    """Each joins the nearest other one."""
+    weights, means, covariances = prior.weights.copy(), prior.means.copy(), prior.covariances
+    while len(weights) > 1 and weights[small := int(weights.argmin())] * n_cells < MIN_COMPONENT_CELLS:
+        rest = np.delete(np.arange(len(weights)), small)
+        near = rest[np.sum((means[rest] - means[small]) ** 2, axis=1).argmin()]
+        weights[near] += weights[small]
+        means[near] += (means[small] - means[near]) * weights[small] / max(weights[near], 1e-300)
+        weights, means, covariances = weights[rest], means[rest], covariances if prior.is_tied else covariances[rest]
+    return Mixture(weights, means, covariances)
+
+
+def _of_terms(effects: BatchEffects, terms: ndarray) -> BatchEffects:
+    terms = terms[terms < len(effects.noise)]  # Tags have only the intercept.
+    return BatchEffects(*(None if own is None else own[terms] for own in vars(effects).values()))  # type: ignore[arg-type]
+
+
+def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Reference:
+    """Of a fit on so many cells, of which those `kept` tell how far real cells lie from ones drawn from the prior."""
+    model, terms = reference.model, reference.terms
+    if model.is_published:
+        return reference
+    shared = np.r_[0, terms.covariate_terms].astype(int)
+    model = replace(
+        model,
+        modalities={
+            name: replace(own, effects=_of_terms(own.effects, shared)) for name, own in model.modalities.items()
+        },
+        priors=tuple(_without_small_components(prior, n_cells) for prior in model.priors),
+        kept=None,
+        state_shifts=(),
+        spread=1.0,
+    )
+    if kept is not None:
+        scores = novelty(model, drawn_cells(model), kept, {}, np.arange(kept.n_cells)).score
+        model = replace(model, spread=max(float(np.quantile(scores, 1 - FALSE_ALARMS)), 1.0))
+    recipes = dict(reference.recipes)
+    for name in model.modalities.keys() - model.described_loadings.keys():  # Hashtags are often named for donors.
+        numbers = names([f"{name} {j}" for j in range(len(recipes[name].features))])
+        recipes[name] = replace(recipes[name], features=numbers, ids=names([]))
+    terms = replace(terms, batches={key: labels[:0] for key, labels in terms.batches.items()})
+    return replace(reference, recipes=recipes, terms=terms, model=model)
+
+
+def _on_grid(predictor: Predictor) -> Predictor:
+    """The times of a baseline hazard are the patients' own."""
+    if (hazard := predictor.hazard) is None:
+        return predictor
+    times = np.linspace(0, float(f"{hazard.times[-1]:.2g}"), HAZARD_STEPS + 1)[1:]
+    return replace(predictor, hazard=Hazard(times, hazard.at(times)))
+
+
+def published_predictors(mdata: MuData, reference: Reference, n_cells: int, key: str) -> dict[str, Trained]:
+    """All but those that hold the labels of a column of batches or donors."""
+    stored = {name: load_predictor(mdata, key, name) for name in predictor_names(mdata, key)}
+    if reference.model.is_published:
+        return stored
+    private, found = {*reference.terms.batches, *(own.groups for own in stored.values() if own.groups)}, {}
+    for name, own in stored.items():
+        labelled = [covariate.name for covariate in own.covariates or () if covariate.levels is not None]
+        if columns := sorted(private.intersection([*labelled, *(own.target if own.predictor.classes.size else ())])):
+            warn(f"The predictor {name!r} is left out of the model, since it holds the labels of {columns}.")
+            continue
+        found[name] = replace(
+            own,
+            predictor=_on_grid(own.predictor),
+            by_group=own.by_group and replace(own.by_group, predictor=_on_grid(own.by_group.predictor)),
+            covariates=own.covariates and tuple(replace(covariate, limits=None) for covariate in own.covariates),
+            reference=own.reference and without_cells(own.reference, n_cells - own.n_labelled, None),
+        )
+    return found
