@@ -40,30 +40,30 @@ def held_out_part(target: Target, fraction: float, keys: ndarray) -> Target:
 
 
 def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: ndarray) -> Reference:
-    """The recipes, the features and the fusion clusters stay those of the reference."""
-    model, stored = reference.model, reference.parameters
-    if missing := [name for name in model.modalities if name not in mdata.mod]:
+    """The recipes, the features and the fusion clusters stay those of the reference. Tags are left out."""
+    model, stored = reference.model, reference.parameters | {"weights": None}
+    recipes = {name: reference.recipes[name] for name in model.described_loadings}
+    if missing := [name for name in recipes if name not in mdata.mod]:
         raise InputError(
             f"{spell('sample_split')} fits the factors again, and needs the modalities {missing}.", "sample_split"
         )
     # Refuses data that has been normalised since.
-    for name in model.modalities:
+    for name in recipes:
         rows = cell_positions(mdata, name)
         read_cells(mdata, reference, rows[np.argsort(keys[rows])[:CELLS_TO_CHECK]], [name])
-    rest = part_of(mdata, reference, np.setdiff1d(np.arange(mdata.n_obs), cells), list(model.modalities))
-    for name, recipe in reference.recipes.items():
+    rest = part_of(mdata, reference, np.setdiff1d(np.arange(mdata.n_obs), cells), list(recipes))
+    for name, recipe in recipes.items():
         adata = rest.mod[name]
         var = pd.DataFrame({"used": adata.var_names.isin(recipe.features[recipe.used])}, index=adata.var_names)
         layer = stored["layer"][name]
         x = adata.X if layer is None else adata.layers[layer]
         rest.mod[name] = AnnData(x, adata.obs[[]], var, layers={} if layer is None else {layer: x})
     own: dict[str, Any] = {
-        k: {name: v[name] for name in model.modalities} if isinstance(v, dict) else v
-        for k, v in (stored | {"weights": None}).items()
+        k: {name: v[name] for name in recipes} if isinstance(v, dict) else v for k, v in stored.items()
     }
-    clusters = [list(model.ranks(cluster)) for cluster in range(len(model.priors))]
-    own.update(modalities=list(model.modalities), fusion=clusters, dependence="cka", mask_var="used")
-    own["normalize"] = {name: None if r.assay == "none" else r.assay for name, r in reference.recipes.items()}
+    clusters = [[name for name in model.ranks(cluster) if name in recipes] for cluster in range(len(model.priors))]
+    own.update(modalities=list(recipes), fusion=clusters, dependence="cka", mask_var="used")
+    own["normalize"] = {name: None if r.assay == "none" else r.assay for name, r in recipes.items()}
     refitted = fit_reference(rest, make_plan(rest, Parameters(**own)))[0]
     return replace(
         refitted, recipes={name: _of_all(own, reference.recipes[name]) for name, own in refitted.recipes.items()}

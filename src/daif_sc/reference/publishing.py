@@ -84,9 +84,13 @@ def published_predictors(mdata: MuData, reference: Reference, n_cells: int, key:
     if reference.model.is_published:
         return stored
     private, found = {*reference.terms.batches, *(own.groups for own in stored.values() if own.groups)}, {}
+    tags = {name for name, own in reference.model.modalities.items() if own.is_tag}
     for name, own in stored.items():
         labelled = [covariate.name for covariate in own.covariates or () if covariate.levels is not None]
-        if columns := sorted(private.intersection([*labelled, *(own.target if own.predictor.classes.size else ())])):
+        columns = sorted(private.intersection([*labelled, *(own.target if own.predictor.classes.size else ())]))
+        # The sample split of release 0.3 reads tags, by their names.
+        columns += sorted(tags.intersection(own.reference.recipes if own.reference else ()))
+        if columns:
             warn(f"The predictor {name!r} is left out of the model, since it holds the labels of {columns}.")
             continue
         found[name] = replace(
