@@ -139,3 +139,16 @@ def test_severe_disease_shows_and_made_up_conditions_do_not(data_folder):
     assert np.mean(np.less(p_values, 0.05)) < 0.07
     mdata["adt"].X = mdata["adt"].X.toarray() + 5 * mdata.obs[["made_up"]].to_numpy()
     assert not (daif.tl.compare(mdata, "made_up", modalities="adt", **design)["p_adjusted"] < 0.05).any()
+
+
+@pytest.mark.parametrize("sorted_batch", ["B1", "B2", "B3"])
+def test_a_batch_of_sorted_b_cells_is_not_merged_into_other_types(read, sorted_batch):
+    whole = read("cite_covid_donors")
+    order = np.random.default_rng(1).permutation(whole.n_obs)
+    is_b, is_own = (
+        whole.obs[key].to_numpy()[order] == own for key, own in (("cell_type", "B"), ("batch", sorted_batch))
+    )
+    mdata = part(whole, np.r_[order[is_b & is_own][:250], order[~is_b & ~is_own][:1200]], ["rna"])
+    labels = (mdata.obs["cell_type"] == "B").to_numpy()
+    plain, corrected = (labels[neighbours(embedding(mdata, batch_key=key))[labels]].mean() for key in (None, "batch"))
+    assert corrected > plain - 0.06

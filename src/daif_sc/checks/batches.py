@@ -21,6 +21,18 @@ def failed_modality(name: str, batches: ndarray) -> Finding:
     )
 
 
+def unpaired_batches(batches: ndarray) -> Finding | None:
+    if len(batches):
+        return Finding(
+            "",
+            "unpaired batches",
+            f"In the batches {examples(batches)} the modalities tell nothing about each other, unlike in the rest, and "
+            "the data does not say which is at fault. Their rows may belong to different cells. Nothing was discarded.",
+            "Check how the barcodes of those batches were matched, and remove their cells from the faulty modality.",
+        )
+    return None
+
+
 def unmatched_batches(key: str, labels: ndarray, islands: ndarray) -> Finding | None:
     if len(apart := labels[islands != np.bincount(islands).argmax()]):
         return Finding(

@@ -37,9 +37,7 @@ def fit(
     was found about their batches.
     """
     announce("batch effects")
-    modalities, effects, outcome = remove_effects(
-        modalities, settings.options, design, keys, settings.seed, settings.repair
-    )
+    modalities, effects, outcome = remove_effects(modalities, design, keys, settings)
     rows = _rows_of_cells(modalities, len(keys))
 
     announce("whitening and SVD")

@@ -11,7 +11,7 @@ from .fusion.dependence import Measure
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choices for a fit."""
+    """The user's choices for a fit. In what `is_cohort`, a row is a patient or a sample, and not a cell."""
 
     options: dict[str, Options]
     fusion: Rule
@@ -21,3 +21,4 @@ class Settings:
     seed: int
     repair: bool
     weights: dict[str, float] = field(default_factory=dict)
+    is_cohort: bool = False

@@ -41,7 +41,8 @@ def held_out_part(target: Target, fraction: float, keys: ndarray) -> Target:
 
 def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: ndarray) -> Reference:
     """The recipes, the features and the fusion clusters stay those of the reference. Tags are left out."""
-    model, stored = reference.model, reference.parameters | {"weights": None}
+    model, stored = reference.model, reference.parameters
+    stored["weights"] = None
     recipes = {name: reference.recipes[name] for name in model.described_loadings}
     if missing := [name for name in recipes if name not in mdata.mod]:
         raise InputError(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from mudata import MuData
 
-from ..checks.batches import failed_modality, unmatched_batches
+from ..checks.batches import failed_modality, unmatched_batches, unpaired_batches
 from ..checks.cells import chance_pairing
 from ..checks.findings import Review, Table
 from ..checks.overlap import check_overlap
@@ -25,7 +25,7 @@ from ..runtime.threads import announce
 from ..storage.reference import Reference, Terms, new_model_id
 from .plan import Plan
 from .preparing import prepare_reference
-from .terms import reference_design
+from .terms import is_cohort, reference_design
 
 
 def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
@@ -45,7 +45,8 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
             )
         modalities[name] = modality
     check_overlap(modalities)
-    model, sample, outcome = core.fit(modalities, design, cell_keys(mdata, plan.settings.seed), plan.settings)
+    settings = replace(plan.settings, is_cohort=is_cohort(mdata, recipes.values(), design))
+    model, sample, outcome = core.fit(modalities, design, cell_keys(mdata, settings.seed), settings)
     _report_batches(outcome, terms, review)
     check_sample(sample)
     review.note(chance_pairing(model, recipes))
@@ -60,6 +61,7 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
 
 def _report_batches(outcome: Outcome, terms: Terms, review: Review) -> None:
     review.note(*(failed_modality(name, names(terms.labels)[own]) for name, own in outcome.failed.items()))
+    review.note(unpaired_batches(names(terms.labels)[outcome.unpaired]))
     for key, labels in terms.batches.items():
         review.note(unmatched_batches(key, labels, outcome.island[terms.first(key) :][: len(labels)]))
 

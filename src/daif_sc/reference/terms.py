@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
+from ..assays.recipes import Recipe
 from ..core.data.design import Design
 from ..io.columns import find_column, obs_column, read_batches
 from ..io.names import examples, names
@@ -21,6 +22,8 @@ from ..storage.reference import Terms
 MIN_CELLS_PER_BATCH = 3
 # A query's covariate is cut off this many of the reference's sd from its mean, beyond which a slope means nothing.
 MAX_DEVIATION = 6
+# Tables with fewer rows than this in a batch, and without the sparse counts of single cells, hold samples.
+COHORT_BATCH = 60
 
 
 def column_names(argument: str, value: Any) -> list[str]:
@@ -74,6 +77,17 @@ def reference_design(mdata: MuData, batch_keys: Sequence[str], covariates: Seque
     batches = [terms.first(key) + codes for key, codes, _ in read]
     scaled = [_standardised(*own) for own in zip(values, covariates, centres, spreads, strict=True)]
     return terms, Design.of(batches, dict(zip(terms.covariate_terms, scaled, strict=True)), mdata.n_obs, terms.size)
+
+
+def is_cohort(mdata: MuData, recipes: Iterable[Recipe], design: Design) -> bool:
+    """Whether the rows are samples, whose batches may be taken to hold like mixes.
+
+    A batch of cells may be one sorted type, so its shift needs proof. A batch of patients has no types to give any.
+    No statistic of the values tells the two apart, so this goes by where they come from.
+    """
+    are_small = design.n_keys > 0 and len(design) < COHORT_BATCH * (design.groups().max() + 1)
+    are_sparse = ((own.uses_depth or own.scale is not None) and own.detected.mean() < 0.5 for own in recipes)
+    return "by_sample" in mdata.uns or (are_small and not any(are_sparse))
 
 
 def _in_query(query: MuData, stored: str) -> str | None:

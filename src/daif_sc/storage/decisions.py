@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 
+from ..io.names import examples
 from .reference import Reference
 
 
@@ -13,7 +15,7 @@ def effect_sizes(labels: ndarray, sizes: ndarray) -> str:
     order = np.argsort(-sizes, kind="stable")
     removed = ", ".join(f"{labels[j]} {sizes[j]:.2f}" for j in order if sizes[j] > 0)
     told = {
-        "effects removed, relative to the cells' spread": removed,
+        "effects subtracted, relative to the cells' spread": removed,
         "too small to correct": ", ".join(labels[sizes == 0]),
         "without a match": ", ".join(labels[np.isnan(sizes)]),
     }
@@ -24,12 +26,20 @@ def _batches(reference: Reference, key: str) -> str:
     labels, first = reference.terms.batches[key], reference.terms.first(key)
     by_modality = [own.effects.sizes for own in reference.model.modalities.values() if not own.is_tag]
     if not (sizes := [own[first : first + len(labels)] for own in by_modality if own is not None]):
-        return f"removed the effects of {len(labels)} batches in {key!r}"
+        return f"subtracted the effects of {len(labels)} batches in {key!r}"
     return f"{len(labels)} batches in {key!r}: {effect_sizes(labels, np.max(sizes, axis=0))}"
 
 
-def decisions(reference: Reference) -> list[str]:
-    """What the fit chose, a line each."""
+def _left(key: str, mixing: pd.DataFrame) -> str:
+    own, expected = (np.average(mixing[column], weights=mixing["n_cells"]) for column in ("own", "expected"))
+    line = f"left of {key!r}: {own:.0%} of a cell's neighbours are of its own batch, and mixing gives {expected:.0%}"
+    if len(apart := mixing["batch"][mixing["own"] > (1 + mixing["expected"]) / 2]):
+        line += f"; {examples(apart)} lie mostly apart, by types of their own or by an effect that stays"
+    return line
+
+
+def decisions(reference: Reference, mixing: pd.DataFrame | None = None) -> list[str]:
+    """What the fit chose, a line each, and what is left of the batches."""
     model, lines = reference.model, []
     for name in model.spectra:
         if name not in model.modalities:
@@ -58,7 +68,10 @@ def decisions(reference: Reference) -> list[str]:
         how = how if reference.parameters["weights"] is None else "from the weights that were given"
         lines.append(f"shares of the joint embedding, {how}: {', '.join(f'{k} {v:.2f}' for k, v in shares.items())}")
     lines += [_batches(reference, key) for key, own in reference.terms.batches.items() if len(own) > 1]
-    lines += [f"removed the effect of the covariate {name!r}" for name in reference.terms.covariates]
+    if np.isinf(model.usual_shift):
+        lines.append("the rows are taken for samples, so every batch is assumed to hold a like mix of them")
+    lines += [] if mixing is None else [_left(str(key), own) for key, own in mixing.groupby("key", sort=False)]
+    lines += [f"subtracted the slope of the covariate {name!r}" for name in reference.terms.covariates]
     for cluster, (prior, history) in enumerate(zip(model.priors, model.histories, strict=True)):
         last = len(history.change)
         ending = f"settled at iteration {last}" if history.stop == "settled" else f"had not settled by iteration {last}"

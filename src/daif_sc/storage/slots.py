@@ -156,6 +156,7 @@ def write_integration(
     evidence: dict[str, ndarray],
     placed: Placed,
     findings: Table,
+    mixing: pd.DataFrame | None,
     key: str,
 ) -> None:
     _drop_results(mdata, key)
@@ -166,7 +167,8 @@ def write_integration(
     for name, checksums in (sample.checksums or {}).items():
         mdata.mod[name].obsm[f"{key}_checksum"] = checksums[:, None]
     precisions = {name: own.precisions[0] for name, own in sample.evidence.items()}
-    set_entry(mdata, key, _about(reference) | {"findings": findings, "precisions": precisions})
+    left = {} if mixing is None else {"batch_mixing": mixing, "decisions": names(decisions(reference, mixing))}
+    set_entry(mdata, key, _about(reference) | {"findings": findings, "precisions": precisions} | left)
 
 
 def model_container(reference: Reference, predictors: dict[str, Trained], key: str) -> MuData:

@@ -7,6 +7,7 @@ from mudata import MuData
 from ..io.container import require_mudata
 from ..io.transaction import check_copy, writing
 from ..reference.fitting import fit_reference
+from ..reference.mixing import batch_mixing
 from ..reference.parameters import Parameters, lists_parameters
 from ..reference.placing import place
 from ..reference.plan import make_plan
@@ -54,8 +55,8 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         is measured in both cases, except in a small panel.
     batch_key
         An obs column of batch labels, or several, such as donor and chemistry. Their effects are measured between cells
-        that can be matched, and removed as far as they exceed chance; the log gives their sizes. A batch that
-        cannot be matched keeps its effect, with a warning.
+        that can be matched, and subtracted as far as they exceed chance. A batch that cannot be matched keeps its
+        effect, with a warning. The log gives the sizes, and `.uns["daif"]["batch_mixing"]` what is left.
     covariates
         Numeric obs columns, such as the mitochondrial share, whose linear effects within cell types are removed.
     fusion
@@ -115,9 +116,10 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
             reference, sample, findings = fit_reference(mdata, make_plan(mdata, given))
             sample, evidence = stored_evidence(reference, sample)
             placed = place(reference, sample)
+            mixing = batch_mixing(mdata, reference, placed.joint)
         with writing(mdata, copy=copy) as target:
-            write_integration(target, reference, sample, evidence, placed, findings, key)
-            for line in decisions(reference):
+            write_integration(target, reference, sample, evidence, placed, findings, mixing, key)
+            for line in decisions(reference, mixing):
                 logger.info(line)
             logger.info(
                 f"wrote obsm['X_{key}'] and uns[{key!r}], and by modality obsm['X_{key}'] and varm['{key}_loadings']"

@@ -104,6 +104,8 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0,
         else:
             start = common + has_gain * (1 - match.gain) * (own.centres - match.centre)
             part.shifts, part.proven_shift = carried(own, pool, start, is_matched), match.length
+        if np.average(np.vecdot(part.shifts, part.shifts), weights=own.sizes) > match.longest:
+            part.shifts = np.tile(match.shift, (len(own.sizes), 1))
     return match.score > 0
 
 
@@ -112,7 +114,7 @@ def usual_shift(parts: Sequence[Part]) -> float:
     return float(np.quantile([part.proven_shift for part in parts if part.proven_shift is not None] or 0, 0.75))
 
 
-def _island(points: Points, waiting: list[Part]) -> list[Part]:
+def _island(points: Points, waiting: list[Part], least_usual: float) -> list[Part]:
     """Take the first from `waiting`, and all that can be matched with it. One that fails may match a later one."""
     members, usual = [waiting.pop(0)], 0.0
     while waiting:
@@ -121,22 +123,20 @@ def _island(points: Points, waiting: list[Part]) -> list[Part]:
             if place(points, part, members, usual):
                 members.append(part)
                 waiting.remove(part)
-        if len(waiting) == before:
-            if usual or not usual_shift(members):
-                break
-            usual = USUAL_SHIFTS * usual_shift(members)
+        if len(waiting) == before and (usual or not (usual := USUAL_SHIFTS * max(usual_shift(members), least_usual))):
+            break
     # The first to join saw only a few others.
     for part in members[:MAX_POOL] if len(members) > 2 else ():
         place(points, part, members)
     return members
 
 
-def align(points: Points, parts: list[Part], keys: ndarray) -> list[list[Part]]:
+def align(points: Points, parts: list[Part], keys: ndarray, least_usual: float) -> list[list[Part]]:
     """Give the parts their shifts, and return them by island. The most varied seeds an island, and the others join."""
     waiting = sorted(parts, key=lambda own: (-len(own.columns), -own.states.diameter * np.sqrt(own.states.sizes.sum())))
     islands = []
     while waiting:
-        islands.append(_island(points, waiting))
+        islands.append(_island(points, waiting, least_usual))
         fit(points, islands[-1], keys, points.values[:0])
     return islands
 

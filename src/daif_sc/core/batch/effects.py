@@ -17,6 +17,7 @@ from ..data.modality import BatchEffects, Modality, Options
 from ..data.tall import fill, summed
 from ..mixture.evidence import Sample
 from ..mixture.seeding import group_means
+from ..settings import Settings
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
@@ -32,7 +33,7 @@ from .states import States, distances
 @dataclass(frozen=True)
 class Outcome:
     """By term, the `island` of batches that it was matched with, and whether its effect `is_proven` in any modality.
-    By modality, the terms in which it `failed`.
+    By modality, the terms in which it `failed`; in those that are `unpaired`, any may have.
 
     `usual_shift` is the squared length of a usual shift among those that were proven. The fit starts from the
     `decompositions` on which the batches were matched, and `aligned` are the cells after that match.
@@ -41,6 +42,7 @@ class Outcome:
     island: ndarray
     is_proven: ndarray
     failed: dict[str, list[int]]
+    unpaired: list[int]
     usual_shift: float
     decompositions: dict[str, Decomposition | None]
     aligned: Points | None
@@ -104,11 +106,11 @@ def _remove_covariates(points: Points, design: Design, keys: ndarray) -> None:
         points.values[measured, own] = corrected
 
 
-def _align_keys(points: Points, design: Design, keys: ndarray) -> tuple[ndarray, float]:
+def _align_keys(points: Points, design: Design, keys: ndarray, least_usual: float) -> tuple[ndarray, float]:
     """Move the points, one key after another. Returns each term's island, and the usual shift."""
     island, placed = np.zeros(design.size, int), []
     for batch in design.batches:
-        islands = align(points, parts_of(points, batch, np.unique(batch), keys), keys)
+        islands = align(points, parts_of(points, batch, np.unique(batch), keys), keys, least_usual)
         parts = [part for members in islands for part in members]
         apply_all([part.stored() for part in parts], points, design)
         placed += parts
@@ -119,7 +121,7 @@ def _align_keys(points: Points, design: Design, keys: ndarray) -> tuple[ndarray,
             island[joined] = island[members[0].term]
         # A batch too small to be matched is compared with the cells that it lies among.
         island[np.setdiff1d(batch, [part.term for part in parts])] = island[parts[0].term] if parts else batch[0]
-    return island, usual_shift(placed)
+    return island, max(usual_shift(placed), least_usual)
 
 
 def _states(points: Points, name: str, modality: Modality, island: ndarray, keys: ndarray) -> ndarray:
@@ -157,9 +159,11 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is
 
 
 def _match(
-    modalities: dict[str, Modality], options: dict[str, Options], design: Design, keys: ndarray, seed: int
+    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
 ) -> tuple[dict[str, Estimate], Points]:
-    estimates = {name: _centred_estimate(own, options[name], keys, seed) for name, own in modalities.items()}
+    estimates = {
+        name: _centred_estimate(own, settings.options[name], keys, settings.seed) for name, own in modalities.items()
+    }
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
 
 
@@ -168,7 +172,7 @@ def _without_batches(modality: Modality, terms: list[int]) -> Modality:
 
 
 def remove_effects(
-    modalities: dict[str, Modality], options: dict[str, Options], design: Design, keys: ndarray, seed: int, repair: bool
+    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
 ) -> tuple[dict[str, Modality], dict[str, BatchEffects], Outcome]:
     """The modalities with their rates and noise corrected. The effects' shifts are still to be subtracted.
 
@@ -176,14 +180,19 @@ def remove_effects(
     """
     effects = {name: BatchEffects.none(own.design.size, own.shape[1]) for name, own in modalities.items()}
     if not design.groups().any() and not len(design.covariates):
-        return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool), {}, 0.0, {}, None)
+        return (
+            modalities,
+            effects,
+            Outcome(np.zeros(design.size, int), np.zeros(design.size, bool), {}, [], 0.0, {}, None),
+        )
     described = {name: own for name, own in modalities.items() if not own.is_tag}
-    estimates, points = _match(described, options, design, keys, seed)
-    if (failed := failed_batches(points, design)) and repair:
+    estimates, points = _match(described, design, keys, settings)
+    failed, unpaired = failed_batches(points, design)
+    if failed and settings.repair:
         described |= {name: _without_batches(described[name], terms) for name, terms in failed.items()}
-        estimates, points = _match(described, options, design, keys, seed)
+        estimates, points = _match(described, design, keys, settings)
     _remove_covariates(points, design, keys)
-    island, usual = _align_keys(points, design, keys)
+    island, usual = _align_keys(points, design, keys, np.inf if settings.is_cohort else 0)
     is_alone = np.isin(np.arange(design.size), design.batches) & (np.bincount(island)[island] == 1)
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
@@ -193,7 +202,7 @@ def remove_effects(
         described[name] = replace(with_rates(modality, own.rates), row_precision=precision)
     decompositions = {name: own.decomposition for name, own in estimates.items()}
     is_proven = np.any([effects[name].shifts.any(1) for name in described], axis=0)
-    return modalities | described, effects, Outcome(island, is_proven, failed, usual, decompositions, points)
+    return modalities | described, effects, Outcome(island, is_proven, failed, unpaired, usual, decompositions, points)
 
 
 def refine(

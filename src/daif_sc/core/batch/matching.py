@@ -23,20 +23,24 @@ MAX_AGREEMENT = 0.9
 SEARCH_COST = 0.6
 # No search among unrelated types earns this, so it ends the search.
 BEYOND_DOUBT = 8
+# The states of one sorted type differ by depth and donor, as those of any other do. So the chance of a shift falls with
+# this power of its squared length, from twice the batch's own diameter on.
+NARROWNESS = 3
 
 
 @dataclass(frozen=True)
 class Match:
     """Pairs of types as (2, pairs), and the `shift` between them. A positive `score` is to be believed.
 
-    `length` is the squared length of the batch's effect, within the factors and outside them. The `gain` spreads the
-    batch's types around their `centre` as widely as the pool's.
+    `length` is the squared length of the batch's effect, within the factors and outside them, and `longest` that
+    of any move that the evidence vouches for. The `gain` spreads the types around their `centre` as the pool's are.
     """
 
     score: float
     pairs: ndarray
     shift: ndarray
     length: float
+    longest: float
     gain: float
     centre: ndarray
 
@@ -82,13 +86,14 @@ class Judge:
     def best_prefix(self, pairs: ndarray) -> Match:
         """The best match among the first one, two, ... of these pairs. Arrays have a row for each of those."""
         weight = np.tri(pairs.shape[1]) * _votes(self.own)[pairs[0]] * _votes(self.pool)[pairs[1]]
+        freedom = np.sum(weight**2, 1) - np.max(weight**2, 1)  # A few strays hardly give a direction.
         weight /= weight.sum(1, keepdims=True)
         sides, floor = (self.own.centres[pairs[0]], self.pool.centres[pairs[1]]), self.own.radius / 20
         # All follows from the types' products with each other, which saves an array of (prefixes, pairs, factors).
         a, b = (side - side.mean(0) for side in sides)
         spread_a, spread_b, covariance = (_covariances(weight, x @ y.T) for x, y in ((a, a), (b, b), (a, b)))
         agreement = np.minimum(covariance**2 / ((spread_a + floor) * (spread_b + floor)), MAX_AGREEMENT)
-        directions = np.minimum(covariance**2 / np.maximum(_squares(weight, a @ b.T), 1e-12), range(len(a)))
+        directions = np.minimum(covariance**2 / np.maximum(_squares(weight, a @ b.T), 1e-12), freedom)
         evidence = directions * np.log((1 - self.chance) / (1 - agreement))
         evidence -= np.clip(evidence, 0, SEARCH_COST)
 
@@ -96,12 +101,15 @@ class Judge:
         errors = self.own.radius * weight**2 @ (1 / self.own.sizes[pairs[0]] + 1 / self.pool.sizes[pairs[1]])
         lengths = np.maximum(np.vecdot(shifts, shifts) - errors, 0) + self.outside
         # A shift is short beside the distances between types that agree.
-        surprise = np.log((1 + lengths / (self.usual + np.minimum(spread_a, spread_b) * (evidence > 0))) / 2)
+        scales = self.usual + np.minimum(spread_a, spread_b) * (evidence > 0)
+        surprise, width = np.log((1 + lengths / scales) / 2), 2 * (self.usual + self.own.diameter)
+        surprise += NARROWNESS * np.log(np.maximum(lengths / width, 1))
         departures = (spread_a + spread_b - 2 * covariance) / (self.usual + lengths)
         scores = evidence - surprise - np.arange(len(a)) * np.log(np.maximum(departures, 1))
         k = int(np.argmax(scores))
         gain = ((spread_b[k] + floor) / (spread_a[k] + floor)) ** (agreement[k] / 2 * (evidence[k] > 0))
-        return Match(float(scores[k]), pairs[:, : k + 1], shifts[k], float(lengths[k]), gain, weight[k] @ sides[0])
+        longest = width * np.exp(np.clip(evidence[k] / NARROWNESS, 0, 50)) - self.outside
+        return Match(scores[k], pairs[:, : k + 1], shifts[k], lengths[k], longest, gain, weight[k] @ sides[0])
 
     def best_match(self) -> Match:
         """Pair the types and move by the pairs' shift in turn: from no shift, that of the means, and single pairs'."""

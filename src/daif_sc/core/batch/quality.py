@@ -40,21 +40,23 @@ def _told(covariance: ndarray, own: slice, n_cells: int) -> tuple[float, float, 
     return (explained / max(total, 1e-12) - chance) / (1 - chance), total, np.trace(inside)
 
 
-def failed_batches(points: Points, design: Design) -> dict[str, list[int]]:
-    """By modality, the batches in which it has lost its relation to the other modalities."""
-    failed: dict[str, list[int]] = {}
-    complete = points.measured.all(1)
+def failed_batches(points: Points, design: Design) -> tuple[dict[str, list[int]], list[int]]:
+    """By modality, the batches in which it has lost its relation to the other modalities; and the batches in which
+    that relation is lost, while nothing says which side is at fault.
+    """
+    failed, doubtful, complete = dict[str, list[int]](), [], points.measured.all(1)
     for batch in design.batches if len(points.loadings) > 1 else ():
         sizes = np.bincount(batch[complete], minlength=design.size)
-        terms = np.flatnonzero(sizes >= max(MIN_CELLS, 2 * points.values.shape[1]))
-        covariances = [np.cov(points.values[complete & (batch == term)].T) for term in terms]
-        for name, own in points.slices.items() if len(terms) > 1 else ():
-            found = np.array(
-                [_told(covariance, own, sizes[term]) for covariance, term in zip(covariances, terms, strict=True)]
-            )
-            usual = np.quantile(found, 0.75, axis=0, method="higher")
-            told, variety, spread = (found / np.maximum(usual, 1e-9)).T
-            # A lost relation accuses both sides. The one that has lost its variance is the one that failed.
-            if usual[0] > MIN_TOLD and (has := (told < FAILED) & (variety > MIN_VARIETY) & (spread < variety)).any():
-                failed.setdefault(name, []).extend(terms[has].tolist())
-    return failed
+        if len(terms := np.flatnonzero(sizes >= max(MIN_CELLS, 2 * points.values.shape[1]))) < 2:
+            continue
+        covariances = [(np.cov(points.values[complete & (batch == term)].T), sizes[term]) for term in terms]
+        found = np.array([[_told(c, own, size) for own in points.slices.values()] for c, size in covariances])
+        usual = np.quantile(found, 0.75, axis=0, method="higher")
+        told, variety, spread = (found / np.maximum(usual, 1e-9)).T
+        accused = (usual[:, :1] > MIN_TOLD) & (told < FAILED) & (variety > MIN_VARIETY)
+        # A lost relation accuses both sides. One has failed if it has lost its variance, or if two others still agree.
+        blamed = accused & ((spread < MIN_VARIETY * variety) | (np.sum(told >= FAILED, axis=0) > 1))
+        for name, has in zip(points.slices, blamed, strict=True):
+            failed[name] = failed.get(name, []) + terms[has].tolist()
+        doubtful += terms[accused.any(0) & ~blamed.any(0)].tolist()
+    return {name: own for name, own in failed.items() if own}, doubtful

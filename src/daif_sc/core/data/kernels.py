@@ -56,7 +56,7 @@ def csr_design_sums(
     """Add `design.T @ X` to `out`."""
     for i in range(_u(len(indptr) - 1)):
         for k in range(terms.shape[1]):
-            own, value = out[terms[i, k]], np.float32(values[i, k])
+            own, value = out[terms[i, k]], values[i, k]
             for at in range(_u(indptr[i]), _u(indptr[i + _u(1)])):
                 own[indices[at]] += value * data[i if by_row else at]
 

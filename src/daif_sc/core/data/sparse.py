@@ -145,7 +145,7 @@ class SparseBlock:
         return at_zero + kernels.csr_row_squares(*self._arrays, table[0], table[1:], terms, values)
 
     def design_sums(self, design: Design) -> ndarray:
-        out = np.zeros((design.size, self.width), np.float32)
+        out = np.zeros((design.size, self.width))  # A regression on these would blow up the rounding of float32.
         kernels.csr_design_sums(*self._arrays, *design.arrays, out)
         return out[:, self.columns]
 

@@ -1,0 +1,31 @@
+"""What is left of the batches in the joint embedding, measured after the fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+from numpy import ndarray
+
+from ..core.mixture.subsample import KEPT_CELLS
+from ..core.neighbours import nearest_of
+from ..io.columns import read_batches
+from ..io.container import cell_keys
+from ..io.names import names
+from ..storage.reference import Reference
+
+
+def batch_mixing(mdata: MuData, reference: Reference, joint: ndarray) -> pd.DataFrame | None:
+    """A row for each batch: the share of its cells' neighbours that are its `own`, and what is `expected` if mixed."""
+    if not (keys := [key for key, labels in reference.terms.batches.items() if len(labels) > 1]):
+        return None
+    cells = np.argsort(cell_keys(mdata, reference.parameters["rng"]), kind="stable")[:KEPT_CELLS]
+    nearest, tables = nearest_of(joint[cells], joint[cells], are_known=True)[0], []
+    for key in keys:
+        codes, labels = read_batches(mdata, key)
+        codes = codes[cells]
+        own = pd.Series(np.mean(codes[nearest] == codes[:, None], axis=1)).groupby(codes).agg(["size", "mean"])
+        about = {"key": key, "batch": names(labels)[own.index], "n_cells": own["size"], "own": own["mean"]}
+        tables.append(pd.DataFrame(about | {"expected": (own["size"] - 1) / (len(cells) - 1)}))
+    table = pd.concat(tables).astype({"key": object, "batch": object})
+    return table.set_axis(pd.Index(names(np.arange(len(table))), dtype=object))
