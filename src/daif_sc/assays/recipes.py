@@ -90,7 +90,7 @@ def apply(recipe: Recipe, source: Source, found: Survey, shares: ndarray, column
     if observed is not None:
         row_precision = row_precision * (observed > 0)
     centre = found.column_means[columns] if recipe.assay == "none" else np.zeros(len(columns))
-    is_logged = recipe.assay != "none"
+    is_logged = recipe.uses_depth
     is_relative = recipe.uses_depth or bool(recipe.scale and recipe.scale.total)
     return Modality(chunks, centre, source.cells, row_precision, design, observed, is_logged, is_relative)
 

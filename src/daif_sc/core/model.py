@@ -25,6 +25,7 @@ from .spectral.borrowing import steadied
 from .spectral.estimate import Estimate, first_estimate, panel_estimate
 from .spectral.panel import plain_rank
 from .weighting import with_placements, with_shares
+from .whitened import Whitened
 from .withheld import Halves
 
 
@@ -85,6 +86,7 @@ def fit(
     halves = {
         name: Halves.of(modalities[name], own.matrix, iterates[name].loadings, keys) for name, own in estimates.items()
     }
+    checksums = {name: _checksums(own, modalities[name]) for name, own in fitted.items()}
     del estimates, members, last, iterates  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
@@ -92,11 +94,8 @@ def fit(
     sampled = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
     priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, sampled, strict=True))
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
-    return (
-        with_shares(with_placements(model, sample, modalities, halves, rows, keys), settings.weights),
-        sample,
-        outcome,
-    )
+    model = with_shares(with_placements(model, sample, modalities, halves, rows, keys), settings.weights)
+    return model, replace(sample, checksums=checksums), outcome
 
 
 def _without_plain_noise(
@@ -123,6 +122,12 @@ def _without_plain_noise(
         return found
     warn(f"Nothing in {list(found)} stands clear of the noise. Small panels are kept, and may be all noise.")
     return estimates
+
+
+def _checksums(fitted: FittedModality, modality: Modality) -> ndarray:
+    """Of a modality whose rates are corrected already."""
+    effects = replace(fitted.effects, rates=np.ones(1))
+    return Whitened.of(fitted, modality, np.arange(len(fitted.mean)), effects).checksums(fitted)
 
 
 def _rows_of_cells(modalities: dict[str, Modality], n_cells: int) -> dict[str, ndarray]:

@@ -16,7 +16,6 @@ from ..core import model as core
 from ..core.batch.effects import Outcome
 from ..core.mixture.evidence import Sample
 from ..core.spectral.estimate import MAX_RANK
-from ..core.whitened import Whitened
 from ..io.container import cell_keys, read_source
 from ..io.names import names
 from ..runtime.errors import InputError, spell
@@ -51,11 +50,6 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     check_sample(sample)
     review.note(chance_pairing(model, recipes))
     recipes = {name: recipes[name] for name in model.modalities}
-    checksums = {
-        name: Whitened.of(fitted, modalities[name], np.arange(len(fitted.mean)), fitted.effects).checksums(fitted)
-        for name, fitted in model.modalities.items()
-    }
-    sample = replace(sample, checksums=checksums)
     return Reference(recipes, terms, model, json.dumps(plan.arguments), new_model_id(model)), sample, review.table()
 
 

@@ -27,7 +27,7 @@ SMALL_SHIFT = 0.05
 # A shift of up to this many times the usual one needs no proof of its own.
 USUAL_SHIFTS = 1.5
 # The model is fitted to about this many cells, in equal numbers from all batches.
-FITTED_CELLS = 30_000
+FITTED_CELLS = 12_000
 
 
 @dataclass(eq=False)

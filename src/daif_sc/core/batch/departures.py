@@ -15,6 +15,8 @@ from .states import CELLS_PER_STATE, States, distances, partition
 JOINT_STATES = 96
 # After each cut of the states. They settle for two of these before they move any cell.
 ROUNDS = 8
+# They end sooner once cells move by this share of the variance within states.
+SETTLED = 1e-3
 # Where a batch departs from the states, its own shares of them would hold its cells in the wrong ones. They count half
 # at a squared departure of one over this many units of the noise.
 DISTRUST = 8
@@ -123,5 +125,9 @@ def fit_shifts(
             centres, noise, counts = tally.states.centres, tally.noise, tally.counts
             if done >= 2:
                 shifted, departure = _shifted(tally)
+                before = np.vstack(moved)
                 moved[:-1] = parallel_map(lambda pair: pair[0].moving(pair[1]), list(zip(shifted, raw, strict=False)))
+                change = np.sum(((np.vstack(moved) - before) / noise) ** 2) / len(noise) / sum(map(len, cells))
+                if change < SETTLED:
+                    break
     return shifted

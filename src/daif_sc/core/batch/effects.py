@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from ...runtime.threads import parallel_map
 from ..data.design import Design
 from ..data.matrix import design_sums
 from ..data.modality import BatchEffects, Modality, Options
@@ -28,6 +29,9 @@ from .quality import failed_batches, relative_noise, with_noise
 from .shifts import StateShifts, apply_all
 from .shrinkage import proven_shares
 from .states import States, distances
+
+# Of the SVD. Batches are matched on the strong factors, which come first, and the fit goes on from there.
+MATCHING_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,15 @@ def _centred_estimate(modality: Modality, options: Options, keys: ndarray, seed:
     """With all that the design explains taken out, so that no factor is spent on it."""
     design, weight = modality.design, modality.row_precision
     sums = design_sums(modality.chunks, design.weighted(weight))
-    return first_estimate(modality, options, regression(design, weight, design.size) @ sums, keys[modality.cells], seed)
+    return first_estimate(
+        modality,
+        options,
+        regression(design, weight, design.size) @ sums,
+        keys[modality.cells],
+        seed,
+        None,
+        MATCHING_STEPS,
+    )
 
 
 def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], design: Design) -> Points:
@@ -133,7 +145,10 @@ def _states(points: Points, name: str, modality: Modality, island: ndarray, keys
     return np.unique(states, return_inverse=True)[1]
 
 
-def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is_alone: ndarray) -> BatchEffects:
+def _feature_effects(
+    modality: Modality, estimate: Estimate, states: ndarray, is_alone: ndarray
+) -> tuple[BatchEffects, Modality]:
+    """Also returns the modality with its rates corrected."""
     design, complete, weight, loadings = modality.design, modality, modality.row_precision, estimate.loadings
     factors = np.nan_to_num(unbiased(estimate.evidence, loadings))
     if modality.observed is not None:
@@ -143,27 +158,25 @@ def _feature_effects(modality: Modality, estimate: Estimate, states: ndarray, is
     means, lengths = group_means(factors, weight, states)[1], np.sum(loadings**2, axis=0)
     within = summed(lambda rows: weight[rows] @ (factors[rows] - means[states[rows]]) ** 2, len(weight)) * lengths
     n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
-    found = (first := measure(complete.chunks))[1] * estimate.matrix.scale.astype(np.float32)
-    share = proven_shares(found, sampling, within / len(weight), n_features).astype(np.float32)
+    (levels, shifts), scale = measure(complete.chunks), estimate.matrix.scale.astype(np.float32)
+    share = proven_shares(shifts * scale, sampling, within / len(weight), n_features).astype(np.float32)[:, None]
     share[design.covariates] = 1
-    sizes = relative_sizes(found * share[:, None], loadings)
-    del found
-    rates, shifts = calibrate(complete, measure, first, n_cells * (share > 0))
+    sizes = relative_sizes(shifts * scale * share, loadings)
+    corrected, rates, shifts = calibrate(modality, measure, levels, shifts, share, n_cells)
     noise = np.ones(design.size)
     if (squares := estimate.noise_squares()) is not None:
         noise = relative_noise(squares, design, float(np.median(squares[squares > 0])))
     is_known = np.diag(design.gram(weight)) > 0
-    return BatchEffects(
-        rates ** share[:, None], shifts * share[:, None], noise, is_known, np.where(is_alone, np.nan, sizes)
-    )
+    return BatchEffects(rates, shifts, noise, is_known, np.where(is_alone, np.nan, sizes)), corrected
 
 
 def _match(
     modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
 ) -> tuple[dict[str, Estimate], Points]:
-    estimates = {
-        name: _centred_estimate(own, settings.options[name], keys, settings.seed) for name, own in modalities.items()
-    }
+    found = parallel_map(
+        lambda name: _centred_estimate(modalities[name], settings.options[name], keys, settings.seed), list(modalities)
+    )
+    estimates = dict(zip(modalities, found, strict=True))
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
 
 
@@ -197,9 +210,9 @@ def remove_effects(
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
         states = _states(points, name, modality, island, keys)
-        own = effects[name] = _feature_effects(modality, estimates[name], states, is_alone)
-        precision = with_noise(described[name].row_precision, modality.design, own.noise)
-        described[name] = replace(with_rates(modality, own.rates), row_precision=precision)
+        effects[name], modality = _feature_effects(modality, estimates[name], states, is_alone)
+        precision = with_noise(described[name].row_precision, modality.design, effects[name].noise)
+        described[name] = replace(modality, row_precision=precision)
     decompositions = {name: own.decomposition for name, own in estimates.items()}
     is_proven = np.any([effects[name].shifts.any(1) for name in described], axis=0)
     return modalities | described, effects, Outcome(island, is_proven, failed, unpaired, usual, decompositions, points)

@@ -16,8 +16,8 @@ from ..data.matrix import design_sums
 from ..data.modality import Modality
 
 RATE_STEPS = 4
-# A step that would change the rates by less than this is left to the shifts.
-RATE_TOLERANCE = 0.03
+# After a step in the log rates of less than this, the shifts can do the rest.
+LINEAR_STEP = 0.4
 MAX_RATE = 20.0
 # A rate rests on a feature's counts in one batch; these many are added to both sides of its ratio.
 PSEUDO_COUNTS = 2.0
@@ -46,30 +46,32 @@ def with_rates(modality: Modality, rates: ndarray) -> Modality:
     return replace(modality, chunks=chunks)
 
 
+def _slopes(block: Block) -> Block:
+    """Of `log1p(x)` in `log(x)`."""
+    return block.map(lambda values: 1 - np.exp(-values))
+
+
 def calibrate(
-    modality: Modality, measure: ShiftMeasure, first: tuple[ndarray, ndarray], sizes: ndarray
-) -> tuple[ndarray, ndarray]:
-    """Rates and shifts that remove what is measured, which is `first` without any rates. Only terms with a positive
-    number of cells in `sizes` get rates.
+    modality: Modality, measure: ShiftMeasure, means: ndarray, shifts: ndarray, share: ndarray, sizes: ndarray
+) -> tuple[Modality, ndarray, ndarray]:
+    """The modality under rates that take this `share` of the `shifts` off the `means` of terms with so many cells;
+    those rates, which Newton's method finds; and the shifts that are left.
 
     A gene that a batch doubles moves by `log 2` where it is high and hardly at all where it is off, so a subtraction
     alone leaves each cell type a batch effect of its own.
     """
-    rates, own, found = np.ones_like(first[0]), sizes > 0, first
-    for _ in range(RATE_STEPS if modality.is_logged and modality.observed is None and own.any() else 0):
-        if not _step_rates(rates, own, sizes, *found):
-            break
-        found = measure(with_rates(modality, rates).chunks)
-    return rates, found[1]
-
-
-def _step_rates(rates: ndarray, own: ndarray, sizes: ndarray, means: ndarray, shifts: ndarray) -> bool:
-    """Change the `own` terms' rates in place, if that is worth a pass."""
-    pseudo = PSEUDO_COUNTS / np.maximum(sizes[own], 1, dtype=np.float32)[:, None]
-    ratio = (np.expm1(np.maximum(means - shifts, 0)[own]) + pseudo) / (np.expm1(means[own]) + pseudo)
-    if is_large := bool(np.sqrt(np.mean(np.log(ratio) ** 2)) >= RATE_TOLERANCE):
-        rates[own] = np.clip(rates[own] * ratio, 1 / MAX_RATE, MAX_RATE)
-    return is_large
+    rates, own, corrected = np.ones_like(means), (sizes > 0) & (share[:, 0] > 0), modality
+    if modality.is_logged and modality.observed is None and own.any():
+        everyone = Design.intercept(len(modality.cells))
+        slope, level = (design_sums(chunks, everyone) for chunks in (modality.chunks.then(_slopes), modality.chunks))
+        pseudo, gain = PSEUDO_COUNTS / np.maximum(sizes[own, None], 1), (level / (slope + 1e-9)).astype(np.float32)
+        for _ in range(RATE_STEPS):
+            step = gain * np.log((np.maximum(means - shifts * share, 0)[own] + pseudo) / (means[own] + pseudo))
+            rates[own] = np.clip(rates[own] * np.exp(np.minimum(step, 10)), 1 / MAX_RATE, MAX_RATE)
+            means, shifts = measure((corrected := with_rates(modality, rates.copy()).cached()).chunks)
+            if np.mean(step**2 @ level[0]) < LINEAR_STEP**2 * level.sum():
+                break
+    return corrected, rates, shifts * share
 
 
 def relative_sizes(shifts: ndarray, loadings: ndarray) -> ndarray:

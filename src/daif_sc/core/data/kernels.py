@@ -53,9 +53,9 @@ def csr_row_squares(
 def csr_design_sums(
     indptr: ndarray, indices: ndarray, data: ndarray, by_row: bool, terms: ndarray, values: ndarray, out: ndarray
 ) -> None:
-    """Add `design.T @ X` to `out`."""
-    for i in range(_u(len(indptr) - 1)):
-        for k in range(terms.shape[1]):
+    """Add `design.T @ X` to `out`. A term's rows go together, so that its sums stay in the cache."""
+    for k in range(terms.shape[1]):
+        for i in np.argsort(terms[:, k], kind="mergesort").astype(_u):
             own, value = out[terms[i, k]], values[i, k]
             for at in range(_u(indptr[i]), _u(indptr[i + _u(1)])):
                 own[indices[at]] += value * data[i if by_row else at]

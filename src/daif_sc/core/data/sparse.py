@@ -122,7 +122,7 @@ class SparseBlock:
 
     def row_sums(self) -> ndarray:
         sums, has = np.zeros(self.n_rows), np.diff(self.indptr) > 0
-        sums[has] = np.add.reduceat(self.values, self.indptr[:-1][has], dtype=float)
+        sums[has] = np.add.reduceat(self.values, self.indptr[:-1][has])
         return sums
 
     def totals(self) -> tuple[ndarray, ndarray]:

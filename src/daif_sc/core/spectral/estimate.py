@@ -14,7 +14,7 @@ from . import missing
 from .panel import factor_analysis, unique_variance
 from .standardising import standardise
 from .svd import CONVERGED, Spikes, edge
-from .whitening import FIRST_WIDTH, Decomposition, decompose
+from .whitening import FIRST_WIDTH, MAX_STEPS, Decomposition, decompose
 
 MAX_RANK = 256
 # With fewer features than this, the rank is not small beside their number, and the spiked model does not hold.
@@ -172,13 +172,19 @@ def _read_off(found: Decomposition, rank: int, coverage: ndarray) -> Estimate:
 
 
 def _wide_estimate(
-    modality: Modality, options: Options, shifts: ndarray, keys: ndarray, seed: int, earlier: Decomposition | None
+    modality: Modality,
+    options: Options,
+    shifts: ndarray,
+    keys: ndarray,
+    seed: int,
+    earlier: Decomposition | None,
+    max_steps: int,
 ) -> Estimate:
     """The paper's high-dimensional model."""
     modality, coverage = _without_missing(modality, shifts, seed)
     # Factors beyond a low rank that was asked for are still no noise.
     max_rank = MAX_RANK if options.rank is None else max(options.rank, FIRST_WIDTH - CONVERGED)
-    found = decompose(modality, shifts, options.noise == "feature", max_rank, keys, seed, earlier)
+    found = decompose(modality, shifts, options.noise == "feature", max_rank, keys, seed, earlier, max_steps)
     return _read_off(found, min(found.rank, options.rank or MAX_RANK), coverage)
 
 
@@ -189,8 +195,9 @@ def first_estimate(
     keys: ndarray,
     seed: int,
     earlier: Decomposition | None = None,
+    max_steps: int = MAX_STEPS,
 ) -> Estimate:
     """Phase 1 for one modality, from which the design's `shifts` (terms, features) are removed."""
     if is_low_dim(modality, options):
         return panel_estimate(modality, options, shifts)
-    return _wide_estimate(modality, options, shifts, keys, seed, earlier)
+    return _wide_estimate(modality, options, shifts, keys, seed, earlier, max_steps)

@@ -59,7 +59,7 @@ class Decomposition:
 
 
 def _converge(
-    scaling: Scaling, max_rank: int, seed: int, start: Decomposition | None
+    scaling: Scaling, max_rank: int, seed: int, start: Decomposition | None, max_steps: int
 ) -> tuple[ndarray, ndarray, ndarray, ndarray, int]:
     """Step until whitening and rank have settled, in a subspace that grows with the rank.
 
@@ -68,9 +68,14 @@ def _converge(
     n, clear = scaling.matrix.shape[0] - 1, scaling.clear
     scale = scaling.columns(1 if start is None else floored(start.noise_shares))
     width = max(FIRST_WIDTH, 0 if start is None else min(3 * start.rank // 2, max_rank) + CONVERGED)
-    subspace = Subspace(scaling.matrix, width, seed, None if start is None else start.right * scale[:, None])
+    subspace = Subspace(
+        scaling.matrix,
+        width,
+        seed,
+        None if start is None else start.right[:, : start.rank + CONVERGED] * scale[:, None],
+    )
     (previous, last_change), widened_at = np.zeros((2, len(scale))), 0
-    for step in range(1, MAX_STEPS + 1):
+    for step in range(1, max_steps + 1):
         values, right, image = subspace.solve(scale)
         singular, own = np.sqrt(values / n), np.s_[: len(values)]
         rank = min(int(np.sum(singular > clear)), max_rank)
@@ -84,7 +89,7 @@ def _converge(
         unsettled = np.sum((to_come >= allowed)[: rank + CONVERGED])
         is_settled = step > 1 + (start is None) and unsettled <= UNSETTLED * rank
         is_narrow = not subspace.is_complete and subspace.width < rank + CONVERGED
-        if step == MAX_STEPS or (is_settled and not is_narrow):
+        if step == max_steps or (is_settled and not is_narrow):
             break
         previous[own], last_change[own] = singular, change * (step > 1)
         if is_narrow:
@@ -115,6 +120,7 @@ def decompose(
     keys: ndarray,
     seed: int,
     earlier: Decomposition | None = None,
+    max_steps: int = MAX_STEPS,
 ) -> Decomposition:
     """Whiten and decompose a modality without NaN, from which the design's `shifts` are removed.
 
@@ -130,10 +136,10 @@ def decompose(
     found, first, lowest = earlier, scaling.matrix.amplitude**2, None
     if found is None and modality.shape[0] >= 10 * START_CELLS and modality.shape[1] > COMPLETE_FEATURES:
         rows = modality.first(keys, START_CELLS)
-        found = decompose(modality.take(rows), shifts, by_feature, max_rank, keys[rows], seed)
+        found = decompose(modality.take(rows), shifts, by_feature, max_rank, keys[rows], seed, None, max_steps)
 
     for _ in range(MAX_ROUNDS):
-        scale, shares, singular, right, rank = _converge(scaling, max_rank, seed, found)
+        scale, shares, singular, right, rank = _converge(scaling, max_rank, seed, found, max_steps)
         white = scaling.whitened(scale)
         projected, squares = white.dot(right[:, :rank]), white.row_squares()
         outside, leverage = unexplained(squares, projected, scaling.n_features)
