@@ -152,3 +152,16 @@ def test_a_batch_of_sorted_b_cells_is_not_merged_into_other_types(read, sorted_b
     labels = (mdata.obs["cell_type"] == "B").to_numpy()
     plain, corrected = (labels[neighbours(embedding(mdata, batch_key=key))[labels]].mean() for key in (None, "batch"))
     assert corrected > plain - 0.06
+
+
+@pytest.mark.parametrize("kind", ["Plasmablast", "Platelet", "Erythrocyte", "DC"])
+def test_a_reference_of_300_cells_flags_a_distinct_new_type(read, kind):
+    whole, found = read("cite_covid_donors"), []
+    for seed in range(4):
+        order = np.random.default_rng(seed).permutation(whole.n_obs)
+        is_new = whole.obs["cell_type"].to_numpy()[order] == kind
+        reference = daif.tl.integrate(part(whole, order[~is_new][:300]), copy=True)
+        obs = daif.tl.project(part(whole, np.r_[order[~is_new][300:580], order[is_new][:20]]), reference, copy=True).obs
+        found.append(obs["daif_is_novel"].groupby(obs["cell_type"] == kind).mean())
+    known, new = np.mean(found, axis=0)
+    assert new > 0.5 and known < 0.05

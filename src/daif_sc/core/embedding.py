@@ -30,8 +30,6 @@ from .mixture.subsample import SAMPLED_CELLS
 DOUBT = 0.05
 # A modality in which this share of the features' variance is reproduced counts in full, however much more it holds.
 AMPLE = 0.04
-# Modalities that reproduce nothing count alike, and as one that reproduces an eighth of its factors.
-LEAST_VARIANCE = 0.015
 KNOTS = 33
 # No stretch of a factor is lengthened, which would amplify its noise, and a true gap keeps 40% of its width.
 SLOPES = (0.4, 1)
@@ -140,7 +138,8 @@ def _place(
     """The weights and the placement of one modality, from cells that have it and each factor's reproduced `share`.
 
     It counts by how clean it is, not by how much it holds: a few antibodies can be worth as much as all genes. Only
-    a modality whose features are nearly all noise, as sparse peaks are, counts less for that.
+    a modality whose features are nearly all noise, as sparse peaks are, counts less for that. So does a round cloud
+    without any states, which would blur the neighbourhoods of the others.
     """
     weights, (knots, heights) = _factor_weights(signal_to_noise, share), _evened(factors)
     points, mixing = _through(knots, heights, factors) * weights, np.eye(len(weights))
@@ -152,10 +151,12 @@ def _place(
     variances = points.var(0) + 1e-12
     quality = np.average(np.maximum(share - technical * by_depth, 0), weights=variances)
     amount = np.maximum(share - by_depth, 0) @ (1 + signal_to_noise) / (n_features + signal_to_noise.sum())
+    overall, within = (np.sum(own[:, :-1] ** 2) for own in _deviations(points, points[:, 0], states))
+    earned = min(amount / AMPLE, 1) * quality * min(quality, 1.01 - within / (overall + 1e-12))
     radius = None if log_depth is None else float(np.sqrt(variances.sum()))
     placement = Placement(knots, heights, weights[:, None] * mixing, radius)
     variance = float(placement(factors).var(0).sum()) + 1e-12
-    by = np.sqrt((min(amount / AMPLE, 1) * quality**2 + LEAST_VARIANCE) / variance)
+    by = np.sqrt((earned + 1e-6) / variance)
     return weights * by, replace(placement, variance=variance).scaled(by)
 
 

@@ -10,10 +10,13 @@ from numpy import ndarray
 from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
 from .data.modality import Modality
-from .embedding import fit_placements
+from .embedding import Placement, fit_placements
 from .fitted import Model
 from .mixture.evidence import Sample
 from .withheld import Halves, reproduced_shares
+
+# Of the variance that the best modality earns, every other gets so much on trust: a rare type may show in it alone.
+TRUST = 0.04
 
 
 def with_placements(
@@ -32,7 +35,16 @@ def with_placements(
             counts = not fitted[name].is_tag
             fitted[name] = replace(fitted[name], weights=weights * counts, technical=technical if counts else None)
             placements[name] = placement.scaled(counts)
-    return replace(model, modalities=fitted, placements=placements)
+    earned = {name: own.variance or 0 for name, own in placements.items()}
+    by = {name: np.sqrt(1 + TRUST * max(earned.values()) / (own or np.inf)) for name, own in earned.items()}
+    return _scaled(replace(model, modalities=fitted), placements, by)
+
+
+def _scaled(model: Model, placements: dict[str, Placement], by: dict[str, float]) -> Model:
+    fitted = {name: replace(own, weights=own.weights * by[name]) for name, own in model.modalities.items()}
+    return replace(
+        model, modalities=fitted, placements={name: own.scaled(by[name]) for name, own in placements.items()}
+    )
 
 
 def with_shares(model: Model, wanted: dict[str, float]) -> Model:
@@ -52,6 +64,4 @@ def with_shares(model: Model, wanted: dict[str, float]) -> Model:
     if not (total := sum(shares.values())):
         raise InputError(f"{spell('weights')} leave nothing to {list(earned)}, which alone have factors.", "weights")
     by = {name: float(np.sqrt(shares.get(name, 0) / total / earned.get(name, 1))) for name in model.modalities}
-    fitted = {name: replace(own, weights=own.weights * by[name]) for name, own in model.modalities.items()}
-    placements = {name: own.scaled(by[name]) for name, own in model.placements.items()}
-    return replace(model, modalities=fitted, placements=placements)
+    return _scaled(model, model.placements, by)

@@ -55,7 +55,7 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
 
 def _report_batches(outcome: Outcome, terms: Terms, review: Review) -> None:
     review.note(*(failed_modality(name, names(terms.labels)[own]) for name, own in outcome.failed.items()))
-    review.note(unpaired_batches(names(terms.labels)[outcome.unpaired]))
+    review.note(unpaired_batches(names(terms.labels)[list(outcome.unpaired)]))
     for key, labels in terms.batches.items():
         review.note(unmatched_batches(key, labels, outcome.island[terms.first(key) :][: len(labels)]))
 

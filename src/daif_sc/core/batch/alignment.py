@@ -76,16 +76,12 @@ def parts_of(points: Points, batch: ndarray, terms: Sequence[int] | ndarray, key
     return list(parallel_map(lambda own: Part.of(points, *own, keys), wanted))
 
 
-def _pool(part: Part, members: Sequence[Part]) -> list[Part]:
-    return [own for own in members if own is not part and np.isin(part.columns, own.columns).all()][:MAX_POOL]
-
-
-def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0, *, has_gain: bool = False) -> bool:
+def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0, is_new: bool = False) -> bool:
     """Move the part onto the members, if its match is to be believed. A shift of the `usual` length needs no proof.
 
-    If the match `has_gain`, it may also stretch the part's types apart.
+    Loadings that do not span all features show the types of what `is_new` to them too close, so those are spread.
     """
-    if not (others := _pool(part, members)):
+    if not (others := [own for own in members if np.isin(part.columns, own.columns).all()][:MAX_POOL]):
         return False
     own, pool = part.states, States.pooled([other.moved(part.columns) for other in others])
     diameter = max(own.diameter, pool.diameter) + own.radius
@@ -98,11 +94,10 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0,
     )
     if (match := judge.best_match()).score > 0:
         is_matched = np.isin(distances(own.centres, judge.own.centres).argmin(1), match.pairs[0])
-        common = closest(own, pool, match.shift)
-        if usual:  # Nothing proves that the types are the same, so none is carried further.
-            part.shifts = np.tile(common, (len(own.sizes), 1))
-        else:
-            start = common + has_gain * (1 - match.gain) * (own.centres - match.centre)
+        part.shifts = np.tile(closest(own, pool, match.shift), (len(own.sizes), 1))
+        if not usual:  # Otherwise nothing proves that the types are the same, so none is carried further.
+            is_new &= any(np.subtract(*points.loadings[name].shape) for name in points.names_of(part.columns))
+            start = part.shifts + is_new * (1 - match.gain) * (own.centres - match.centre)
             part.shifts, part.proven_shift = carried(own, pool, start, is_matched), match.length
         if np.average(np.vecdot(part.shifts, part.shifts), weights=own.sizes) > match.longest:
             part.shifts = np.tile(match.shift, (len(own.sizes), 1))
@@ -125,9 +120,6 @@ def _island(points: Points, waiting: list[Part], least_usual: float) -> list[Par
                 waiting.remove(part)
         if len(waiting) == before and (usual or not (usual := USUAL_SHIFTS * max(usual_shift(members), least_usual))):
             break
-    # The first to join saw only a few others.
-    for part in members[:MAX_POOL] if len(members) > 2 else ():
-        place(points, part, members)
     return members
 
 

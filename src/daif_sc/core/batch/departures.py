@@ -127,7 +127,6 @@ def fit_shifts(
                 shifted, departure = _shifted(tally)
                 before = np.vstack(moved)
                 moved[:-1] = parallel_map(lambda pair: pair[0].moving(pair[1]), list(zip(shifted, raw, strict=False)))
-                change = np.sum(((np.vstack(moved) - before) / noise) ** 2) / len(noise) / sum(map(len, cells))
-                if change < SETTLED:
+                if np.sum(np.mean(((np.vstack(moved) - before) / noise) ** 2, axis=1)) < SETTLED * sum(map(len, cells)):
                     break
     return shifted

@@ -6,7 +6,8 @@ effect. After AMP, `refine` removes what is left in the factors, which differs b
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy import ndarray
@@ -14,7 +15,7 @@ from numpy import ndarray
 from ...runtime.threads import parallel_map
 from ..data.design import Design
 from ..data.matrix import design_sums
-from ..data.modality import BatchEffects, Modality, Options
+from ..data.modality import BatchEffects, Modality
 from ..data.tall import fill, summed
 from ..mixture.evidence import Sample
 from ..mixture.seeding import group_means
@@ -23,7 +24,7 @@ from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
 from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
-from .features import calibrate, regression, relative_sizes, with_rates, within_states
+from .features import calibrate, regression, relative_sizes, within_states
 from .points import Points, Position, unbiased, without
 from .quality import failed_batches, relative_noise, with_noise
 from .shifts import StateShifts, apply_all
@@ -45,26 +46,11 @@ class Outcome:
 
     island: ndarray
     is_proven: ndarray
-    failed: dict[str, list[int]]
-    unpaired: list[int]
-    usual_shift: float
-    decompositions: dict[str, Decomposition | None]
-    aligned: Points | None
-
-
-def _centred_estimate(modality: Modality, options: Options, keys: ndarray, seed: int) -> Estimate:
-    """With all that the design explains taken out, so that no factor is spent on it."""
-    design, weight = modality.design, modality.row_precision
-    sums = design_sums(modality.chunks, design.weighted(weight))
-    return first_estimate(
-        modality,
-        options,
-        regression(design, weight, design.size) @ sums,
-        keys[modality.cells],
-        seed,
-        None,
-        MATCHING_STEPS,
-    )
+    failed: dict[str, list[int]] = field(default_factory=dict)
+    unpaired: Sequence[int] = ()
+    usual_shift: float = 0.0
+    decompositions: dict[str, Decomposition | None] = field(default_factory=dict)
+    aligned: Points | None = None
 
 
 def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], design: Design) -> Points:
@@ -149,16 +135,15 @@ def _feature_effects(
     modality: Modality, estimate: Estimate, states: ndarray, is_alone: ndarray
 ) -> tuple[BatchEffects, Modality]:
     """Also returns the modality with its rates corrected."""
-    design, complete, weight, loadings = modality.design, modality, modality.row_precision, estimate.loadings
+    design, chunks, weight, loadings = modality.design, modality.chunks, modality.row_precision, estimate.loadings
     factors = np.nan_to_num(unbiased(estimate.evidence, loadings))
     if modality.observed is not None:
-        chunks = missing.filled(replace(estimate.matrix, chunks=modality.chunks), factors, loadings)
-        complete = replace(modality, chunks=chunks)
+        chunks = missing.filled(replace(estimate.matrix, chunks=chunks), factors, loadings)
     measure, n_cells, sampling = within_states(design, states, weight)
     means, lengths = group_means(factors, weight, states)[1], np.sum(loadings**2, axis=0)
     within = summed(lambda rows: weight[rows] @ (factors[rows] - means[states[rows]]) ** 2, len(weight)) * lengths
     n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
-    (levels, shifts), scale = measure(complete.chunks), estimate.matrix.scale.astype(np.float32)
+    (levels, shifts), scale = measure(chunks), estimate.matrix.scale.astype(np.float32)
     share = proven_shares(shifts * scale, sampling, within / len(weight), n_features).astype(np.float32)[:, None]
     share[design.covariates] = 1
     sizes = relative_sizes(shifts * scale * share, loadings)
@@ -173,15 +158,15 @@ def _feature_effects(
 def _match(
     modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
 ) -> tuple[dict[str, Estimate], Points]:
-    found = parallel_map(
-        lambda name: _centred_estimate(modalities[name], settings.options[name], keys, settings.seed), list(modalities)
-    )
-    estimates = dict(zip(modalities, found, strict=True))
+    """With all that the design explains taken out, so that no factor is spent on it."""
+
+    def estimate(name: str) -> Estimate:
+        own, weight = modalities[name], modalities[name].row_precision
+        shifts = regression(own.design, weight, design.size) @ design_sums(own.chunks, own.design.weighted(weight))
+        return first_estimate(own, settings.options[name], shifts, keys[own.cells], settings.seed, None, MATCHING_STEPS)
+
+    estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
-
-
-def _without_batches(modality: Modality, terms: list[int]) -> Modality:
-    return replace(modality, row_precision=modality.row_precision * ~np.isin(modality.design.batches, terms).any(0))
 
 
 def remove_effects(
@@ -189,20 +174,18 @@ def remove_effects(
 ) -> tuple[dict[str, Modality], dict[str, BatchEffects], Outcome]:
     """The modalities with their rates and noise corrected. The effects' shifts are still to be subtracted.
 
-    With `repair`, a modality counts as not measured in the batches in which it has failed.
+    With `settings.repair`, a modality counts as not measured in the batches in which it has failed.
     """
     effects = {name: BatchEffects.none(own.design.size, own.shape[1]) for name, own in modalities.items()}
     if not design.groups().any() and not len(design.covariates):
-        return (
-            modalities,
-            effects,
-            Outcome(np.zeros(design.size, int), np.zeros(design.size, bool), {}, [], 0.0, {}, None),
-        )
+        return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool))
     described = {name: own for name, own in modalities.items() if not own.is_tag}
     estimates, points = _match(described, design, keys, settings)
     failed, unpaired = failed_batches(points, design)
     if failed and settings.repair:
-        described |= {name: _without_batches(described[name], terms) for name, terms in failed.items()}
+        for name, terms in failed.items():
+            is_kept = ~np.isin(described[name].design.batches, terms).any(0)
+            described[name] = replace(described[name], row_precision=described[name].row_precision * is_kept)
         estimates, points = _match(described, design, keys, settings)
     _remove_covariates(points, design, keys)
     island, usual = _align_keys(points, design, keys, np.inf if settings.is_cohort else 0)

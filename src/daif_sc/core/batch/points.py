@@ -43,16 +43,10 @@ class Points:
 
     @classmethod
     def of(cls, sample: Sample, loadings: dict[str, ndarray], *, is_even: bool = False) -> Points:
-        points = cls(
-            np.full((sample.n_cells, sum(own.shape[1] for own in loadings.values())), np.nan, np.float32),
-            loadings,
-            is_even,
-        )
-        for name, own in points.slices.items():
+        values = np.full((sample.n_cells, sum(own.shape[1] for own in loadings.values())), np.nan, np.float32)
+        for name, own in (points := cls(values, loadings, is_even)).slices.items():
             if name in sample.evidence:
-                points.values[sample.cells[name], own] = unbiased(
-                    sample.evidence[name], loadings[name]
-                ) * points.lengths(name)
+                values[sample.cells[name], own] = unbiased(sample.evidence[name], loadings[name]) * points.lengths(name)
         return points
 
     @property

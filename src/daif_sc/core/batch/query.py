@@ -36,11 +36,6 @@ def beyond(matrix: Matrix, loadings: ndarray, key: int, terms: ndarray) -> dict[
     return {int(t): (mean, len(loadings) / sizes[t]) for t, mean in zip(terms, found, strict=True) if sizes[t]}
 
 
-def _is_wide(points: Points, part: Part) -> bool:
-    """Loadings were not fitted to a new batch, and show its types too close; unless they span all features."""
-    return any(np.subtract(*points.loadings[name].shape) for name in points.names_of(part.columns))
-
-
 @dataclass(frozen=True)
 class Matched:
     """Cells after their match, as (cells, factors): their `points`, their offsets `within` their states, and the
@@ -80,13 +75,7 @@ class Atlas:
             columns = np.array(view)
             pools[view] = [Part.of(known, -1, self._rows(columns), columns, order, most=REFERENCE_STATES)]
         usual = sorted({0, USUAL_SHIFTS * self.usual_shift})
-        parts = [
-            part
-            for part in parts
-            if any(
-                place(points, part, pools[tuple(part.columns)], own, has_gain=_is_wide(points, part)) for own in usual
-            )
-        ]
+        parts = [own for own in parts if any(place(points, own, pools[tuple(own.columns)], u, True) for u in usual)]
         fit(points, parts, keys, known.values)
         moved, (within, trust) = points.values.copy(), np.zeros((2, *points.values.shape), np.float32)
         for part in parts:

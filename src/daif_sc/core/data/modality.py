@@ -18,8 +18,8 @@ class Modality:
     `cells` places the rows among all cells. `row_precision` is a row's relative noise precision, as far as it is
     known before it is measured, and zero for an empty row.
     `observed` is the share of each row that is not NaN, or None without any NaN. `centre` is near the column means.
-    `is_logged` says that the values are `log1p` of rates, on which batch effects multiply, and `is_relative` that
-    the counts were divided by each cell's depth. A modality that `is_tag` labels cells and does not describe them.
+    `is_logged` says that the values are `log1p` of rates of genes or peaks, which batches multiply, and
+    `is_relative` that they were divided by each cell's depth. What `is_tag` labels cells and does not describe them.
     `log_depth` is the logarithm of each row's counts, if the data came from any. Antibodies that the user has
     normalised have a `background` instead, which marks factors and does not change the embedding.
     """
