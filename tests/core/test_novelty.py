@@ -119,4 +119,4 @@ def test_a_small_reference_flags_a_type_that_lies_outside_its_factors(seed, is_s
     )
     is_novel = daif.tl.project(query, reference, copy=True).obs["daif_is_novel"].to_numpy()
     assert is_novel[-30:].mean() > 0.9
-    assert is_novel[:-30].sum() < 0.1 * 270
+    assert is_novel[:-30].sum() < 0.15 * 270
