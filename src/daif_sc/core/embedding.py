@@ -26,8 +26,9 @@ from .mixture.posterior import Mixture, posterior, responsibilities
 from .mixture.shares import NEGLIGIBLE, mixed, totals
 from .mixture.subsample import SAMPLED_CELLS
 
-# No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
-DOUBT = 0.05
+# No factor is taken for all noise or for all structure. Half of the features, in a sample of the cells, miss much of
+# what parts the finest types.
+DOUBT = 0.2
 # A modality in which this share of the features' variance is reproduced counts in full, however much more it holds.
 AMPLE = 0.04
 KNOTS = 33

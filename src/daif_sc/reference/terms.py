@@ -85,9 +85,9 @@ def is_cohort(mdata: MuData, recipes: Iterable[Recipe], design: Design) -> bool:
     A batch of cells may be one sorted type, so its shift needs proof. A batch of patients has no types to give any.
     No statistic of the values tells the two apart, so this goes by where they come from.
     """
-    are_small = design.n_keys > 0 and len(design) < COHORT_BATCH * (design.groups().max() + 1)
+    are_small = len(design) < COHORT_BATCH * (design.groups().max() + 1)
     are_sparse = ((own.uses_depth or own.scale is not None) and own.detected.mean() < 0.5 for own in recipes)
-    return "by_sample" in mdata.uns or (are_small and not any(are_sparse))
+    return design.n_keys > 0 and ("by_sample" in mdata.uns or (are_small and not any(are_sparse)))
 
 
 def _in_query(query: MuData, stored: str) -> str | None:

@@ -90,15 +90,10 @@ class SparseBlock:
         return SparseBlock(indptr, indices[: indptr[-1]].copy(), data, len(columns), np.s_[:], self.by_row)
 
     def take(self, mask: ndarray) -> SparseBlock:
-        runs = [
-            np.s_[a:b] for a, b in zip(self.indptr[:-1][mask].tolist(), self.indptr[1:][mask].tolist(), strict=True)
-        ]
-        indptr, indices = (
-            np.r_[0, np.cumsum(np.diff(self.indptr)[mask])],
-            np.concatenate([self.indices[r] for r in runs]),
-        )
+        runs = list(map(slice, self.indptr[:-1][mask], self.indptr[1:][mask]))
+        indices = np.concatenate([self.indices[run] for run in runs])
         data = self.data[mask] if self.by_row else np.concatenate([self.data[run] for run in runs])
-        return replace(self, indptr=indptr, indices=indices, data=data)
+        return replace(self, indptr=np.r_[0, np.cumsum(np.diff(self.indptr)[mask])], indices=indices, data=data)
 
     def compact(self) -> SparseBlock:
         return self
