@@ -1,6 +1,5 @@
 """On the public data sets in the folder that DAIF_DATA names."""
 
-from itertools import product
 
 import mudata
 import numpy as np
@@ -90,18 +89,8 @@ def test_transfer_to_an_rna_only_query(read, round_trip):
         assert 0.87 <= obs["CD127"].between(obs["daif_CD127_lower"], obs["daif_CD127_upper"]).mean() <= 0.93
 
 
-@pytest.mark.parametrize(
-    ("name", "dropped"),
-    [
-        *product(["mixology_cell_lines", "adt_13_studies"], [False, True]),
-        ("pancreas_human_mouse", False),
-        pytest.param(
-            "pancreas_human_mouse",
-            True,
-            marks=pytest.mark.xfail(reason="a limit: related types in a batch each are merged"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("dropped", [False, True])
+@pytest.mark.parametrize("name", ["mixology_cell_lines", "adt_13_studies", "pancreas_human_mouse"])
 def test_removing_real_batches_costs_no_accuracy(read, name, dropped):
     """Also when each batch lacks another one of the common types."""
     mdata = read(name)

@@ -120,3 +120,15 @@ def test_the_reference_shares_nothing_with_its_model():
         if own.dtype.kind == "f" and own.ndim:
             own[...] = 0
     np.testing.assert_equal(dict(reference.uns), before)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_hashtags_among_antibodies_lose_their_names():
+    mdata, rng = counts(TYPES[:200]), np.random.default_rng(0)
+    panel = AnnData(np.hstack([mdata["adt"].X, rng.poisson(2 + 200 * np.eye(4)[np.arange(200) % 4])]).astype("f"))
+    panel.obs_names, panel.var_names = mdata.obs_names, [*mdata["adt"].var_names, *(f"SECRET{j}" for j in range(4))]
+    panel.var["feature_types"] = ["Antibody Capture"] * 12 + ["Multiplexing Capture"] * 4
+    reference = daif.tl.integrate(query := mudata.MuData({"rna": mdata["rna"], "adt": panel}), copy=True)
+    model = daif.get.model(reference)
+    assert not any("SECRET" in str(word) for own in leaves(model.uns) if own.dtype == object for word in own.ravel())
+    assert difference(projected(query, model), projected(query, reference)) < 0.01

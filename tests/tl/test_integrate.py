@@ -22,7 +22,7 @@ def test_slots_and_log(caplog, round_trip):
     stored = round_trip(mdata)
     entry = stored.uns["daif"]
     assert entry["clusters"] == {"rna": 0, "atac": 0, "adt": 0}
-    assert (list(entry["modalities"]), entry["format_version"]) == (["rna", "atac", "adt"], 3)
+    assert (list(entry["modalities"]), entry["format_version"]) == (["rna", "atac", "adt"], 4)
     assert entry["affinity"].shape == entry["p_values"].shape == (3, 3)
     assert entry["linkage"].shape == (2, 4)
     for name, adata in stored.mod.items():

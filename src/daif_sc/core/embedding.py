@@ -26,9 +26,8 @@ from .mixture.posterior import Mixture, posterior, responsibilities
 from .mixture.shares import NEGLIGIBLE, mixed, totals
 from .mixture.subsample import SAMPLED_CELLS
 
-# No factor is taken for all noise or for all structure. Half of the features, in a sample of the cells, miss much of
-# what parts the finest types.
-DOUBT = 0.2
+# No factor is taken for all noise or for all structure, so that a few crisp ones cannot drown all others.
+DOUBT = 0.05
 # A modality in which this share of the features' variance is reproduced counts in full, however much more it holds.
 AMPLE = 0.04
 KNOTS = 33
@@ -142,19 +141,21 @@ def _place(
     a modality whose features are nearly all noise, as sparse peaks are, counts less for that. So does a round cloud
     without any states, which would blur the neighbourhoods of the others.
     """
-    weights, (knots, heights) = _factor_weights(signal_to_noise, share), _evened(factors)
+    # The withheld half has half of the precision, which attenuates the share of a weak factor. Those part fine types.
+    weights = _factor_weights(signal_to_noise, np.minimum(share * np.sqrt(1 + 2 / signal_to_noise), 1))
+    knots, heights = _evened(factors)
     points, mixing = _through(knots, heights, factors) * weights, np.eye(len(weights))
     by_depth, technical = np.zeros(len(weights)), 0.0
     if log_depth is not None:
         direction, technical = _depth_direction(points, log_depth, states)
         mixing -= technical * np.outer(direction, direction)
         by_depth = _explained_by_depth(points, log_depth)
-    variances = points.var(0) + 1e-12
+    variances = factors.var(0) * _factor_weights(signal_to_noise, share) ** 2 + 1e-12
     quality = np.average(np.maximum(share - technical * by_depth, 0), weights=variances)
     amount = np.maximum(share - by_depth, 0) @ (1 + signal_to_noise) / (n_features + signal_to_noise.sum())
     overall, within = (np.sum(own[:, :-1] ** 2) for own in _deviations(points, points[:, 0], states))
     earned = min(amount / AMPLE, 1) * quality * min(quality, 1.01 - within / (overall + 1e-12))
-    radius = None if log_depth is None else float(np.sqrt(variances.sum()))
+    radius = None if log_depth is None else float(np.sqrt(points.var(0).sum() + 1e-12))
     placement = Placement(knots, heights, weights[:, None] * mixing, radius)
     variance = float(placement(factors).var(0).sum()) + 1e-12
     by = np.sqrt((earned + 1e-6) / variance)

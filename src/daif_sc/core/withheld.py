@@ -23,6 +23,18 @@ from .spectral import missing
 TESTED_CELLS = 3000
 
 
+def _dealt(loadings: ndarray) -> ndarray:
+    """A sign for each feature's half. Those that load most on a factor go to either in turn.
+
+    The many others go by their own value, since rounding would change their turns.
+    """
+    sizes = np.abs(loadings) / (np.linalg.norm(loadings, axis=0) + 1e-30)
+    order = np.lexsort([-(size := sizes.max(1)), factor := sizes.argmax(1)])
+    turn, signs = np.arange(len(order)) - np.searchsorted(factor[order], factor[order]), np.sin(1000 * size)
+    signs[order[turn < 16]] = np.array([1, -1, -1, 1])[(turn + 2 * factor[order])[turn < 16] % 4]
+    return np.where(signs < 0, -1, 1).astype(np.float32)
+
+
 @dataclass(frozen=True)
 class Halves:
     """In some `cells`, the `difference` between the evidence from two halves of a modality's features; and each
@@ -35,9 +47,8 @@ class Halves:
 
     @classmethod
     def of(cls, modality: Modality, matrix: Matrix, loadings: ndarray, keys: ndarray) -> Halves:
-        """`matrix` holds the whitened values. Features that load on the same factor go to either half in turn."""
-        sizes, signs = np.abs(loadings) / (np.linalg.norm(loadings, axis=0) + 1e-30), np.empty(len(loadings), "f")
-        signs[np.lexsort([-sizes.max(1), sizes.argmax(1)])] = np.resize([1, -1, -1, 1], len(signs))
+        """`matrix` holds the whitened values."""
+        signs = _dealt(loadings)
         mask = modality.first(keys[modality.cells], TESTED_CELLS)
         multiples = quantise(matrix.amplitude[mask] ** 2)
         matrix = Matrix(matrix.chunks.take(mask), multiples, matrix.design[mask], matrix.offsets, matrix.scale)

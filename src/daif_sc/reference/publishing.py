@@ -8,6 +8,7 @@ import numpy as np
 from mudata import MuData
 from numpy import ndarray
 
+from ..assays.recipes import Recipe
 from ..core.data.modality import BatchEffects
 from ..core.mixture.evidence import Sample
 from ..core.mixture.posterior import Mixture
@@ -43,6 +44,15 @@ def _of_terms(effects: BatchEffects, terms: ndarray) -> BatchEffects:
     return BatchEffects(*(None if own is None else own[terms] for own in vars(effects).values()))  # type: ignore[arg-type]
 
 
+def _unnamed(name: str, recipe: Recipe, is_tag: bool) -> Recipe:
+    """Hashtags are often named for donors. They are a modality, or features of a panel that are not in use."""
+    if not is_tag and (recipe.uses_depth or recipe.scale is not None):  # Unused features count toward the depth.
+        return recipe
+    is_read = np.isin(places := np.arange(len(recipe.features)), recipe.used) & (not is_tag)
+    features = names(np.where(is_read, recipe.features, [f"{name} {j}" for j in places]))
+    return replace(recipe, features=features, ids=names(np.where(is_read, recipe.ids, "") if len(recipe.ids) else []))
+
+
 def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Reference:
     """Of a fit on so many cells, of which those `kept` tell how far real cells lie from ones drawn from the prior."""
     model, terms = reference.model, reference.terms
@@ -62,10 +72,7 @@ def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Re
     if kept is not None:
         scores = novelty(model, drawn_cells(model), kept, {}, np.arange(kept.n_cells)).score
         model = replace(model, spread=max(float(np.quantile(scores, 1 - FALSE_ALARMS)), 1.0))
-    recipes = dict(reference.recipes)
-    for name in model.modalities.keys() - model.described_loadings.keys():  # Hashtags are often named for donors.
-        numbers = names([f"{name} {j}" for j in range(len(recipes[name].features))])
-        recipes[name] = replace(recipes[name], features=numbers, ids=names([]))
+    recipes = {name: _unnamed(name, own, model.modalities[name].is_tag) for name, own in reference.recipes.items()}
     terms = replace(terms, batches={key: labels[:0] for key, labels in terms.batches.items()})
     return replace(reference, recipes=recipes, terms=terms, model=model)
 
