@@ -1,6 +1,5 @@
 """On the public data sets in the folder that DAIF_DATA names."""
 
-
 import mudata
 import numpy as np
 import pytest

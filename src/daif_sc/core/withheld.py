@@ -29,8 +29,10 @@ def _dealt(loadings: ndarray) -> ndarray:
     The many others go by their own value, since rounding would change their turns.
     """
     sizes = np.abs(loadings) / (np.linalg.norm(loadings, axis=0) + 1e-30)
-    order = np.lexsort([-(size := sizes.max(1)), factor := sizes.argmax(1)])
-    turn, signs = np.arange(len(order)) - np.searchsorted(factor[order], factor[order]), np.sin(1000 * size)
+    # Of two that load alike, the other factors decide and not the last digits.
+    order = np.lexsort([sizes.sum(1), -np.round(size := sizes.max(1), 4), factor := sizes.argmax(1)])
+    turn = np.arange(len(order)) - np.searchsorted(factor[order], factor[order])
+    signs = np.sin(10 * np.sqrt(len(size)) * size)  # Slow enough that rounding seldom turns one.
     signs[order[turn < 16]] = np.array([1, -1, -1, 1])[(turn + 2 * factor[order])[turn < 16] % 4]
     return np.where(signs < 0, -1, 1).astype(np.float32)
 
