@@ -14,9 +14,9 @@ from ..io.columns import obs_column
 from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
 from ..stats.association import Column
+from ..stats.contrasts import MIN_FREEDOM, Layout
 from ..stats.groups import group_means
 from .columns import read_groups
-from .contrasts import MIN_FREEDOM, Layout
 from .covariates import read_covariates
 
 

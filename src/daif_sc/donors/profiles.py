@@ -15,10 +15,10 @@ from ..assays.scale import Scale, converted, find_scale
 from ..core.data.block import logged
 from ..core.data.chunks import Chunks
 from ..runtime.log import quietly
+from ..stats.contrasts import Contrast, Result
 from ..stats.groups import group_means
-from .contrasts import Contrast, Result
+from ..stats.profiles import FEATURES_PER_TERM, state
 from .samples import Sets, Summed
-from .state import FEATURES_PER_TERM, state
 from .sums import weighted_sums
 
 # The commonest features carry nearly all that a sum of cells can show.

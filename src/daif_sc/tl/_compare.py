@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from ..donors.abundance import abundance
-from ..donors.contrasts import Layout, Result, best
 from ..donors.design import read_layout
 from ..donors.profiles import Profiles
 from ..donors.samples import Sets, summed_modalities
@@ -19,6 +17,8 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames, spell
 from ..runtime.log import visible_log, warn
 from ..runtime.threads import parallel_map, running
+from ..stats.abundance import abundance
+from ..stats.contrasts import Layout, Result, best
 from ..stats.multiplicity import adjusted
 from ._association_table import read_column
 

@@ -11,7 +11,7 @@ from numpy import ndarray
 from scipy.special import betaincc
 
 from ..core.data.tall import without
-from ..stats.groups import indicator
+from .groups import indicator
 
 # The column's own and two for the noise: two donors against two, or three that were each sampled twice.
 MIN_FREEDOM = 3

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from daif_sc.donors.state import _tail
+from daif_sc.stats.profiles import _tail
 
 
 @pytest.mark.parametrize("size", [3, 8, 40])
