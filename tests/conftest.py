@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import mudata
 import pytest
 
@@ -23,3 +24,9 @@ def round_trip(tmp_path):
         return mudata.read_h5mu(tmp_path / "round_trip.h5mu")
 
     return write_and_read
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..common.options import add_data, make_parser, positive, quiet, require_data
 from ..common.report import print_machine
-from . import comparison, covariates, curves, donors, events, intervals, patients, residuals
+from . import comparison, covariates, curves, donors, events, genes, intervals, levels, patients, residuals
 
 PARTS = {
     "donors": donors,
@@ -13,6 +13,8 @@ PARTS = {
     "events": events,
     "covariates": covariates,
     "residuals": residuals,
+    "levels": levels,
+    "genes": genes,
     "comparison": comparison,
     "patients": patients,
 }

@@ -1,4 +1,4 @@
-"""`compare` on real donors with made-up conditions: its level, its power beside the usual tests, and its time."""
+"""`compare` on real donors with made-up conditions: its power, what background does, and its time."""
 
 from __future__ import annotations
 
@@ -51,66 +51,21 @@ def _p_values(mdata: MuData, covariates: str | None = "batch") -> pd.Series:
     return found.set_index(["what", "cell_type"])["p_value"].dropna()
 
 
-def _level(mdata: MuData, count: int) -> None:
-    caption = f"The share of p-values under 0.05, over {count} conditions dealt at random."
-    table("No difference", caption, ["donors", "adjusted for", "abundance", "rna", "adt"])
-    for sizes in (*DESIGNS, (3, 3)):
-        for covariates in ("batch", None)[sum(sizes) < 10 :]:
-            found = pd.concat([_p_values(mdata, covariates) for _ in _dealt(mdata, sizes, count)])
-            row(
-                "{} against {}".format(*sizes),
-                covariates or "",
-                *(found.dropna() < 0.05).groupby("what").mean().round(3),
-            )
-
-
-def _deseq(mdata: MuData) -> float:
-    from pydeseq2.dds import DeseqDataSet
-    from pydeseq2.ds import DeseqStats
-
-    samples = daif.pp.by_sample(mdata, "donor", by="cell_type", min_samples=1)
-    counts = samples["NK_rna"].to_df().astype(int)
-    metadata = samples.obs.loc[counts.index].dropna(subset="made_up").astype(str)
-    counts = counts.loc[metadata.index]
-    options = {"quiet": True, "n_cpus": 1}
-    fit = DeseqDataSet(
-        counts=counts.loc[:, counts.sum() >= 10], metadata=metadata, design="~batch + made_up", **options
-    )
-    fit.deseq2()
-    tests = DeseqStats(fit, contrast=["made_up", "treated", "control"], **options)
-    tests.summary()
-    return tests.results_df["padj"].min()
-
-
 def _states(mdata: MuData, count: int) -> None:
-    caption = (
-        f"The share of {count} changes in the NK cells that are found at 0.05, adjusted for batch. PyDESeq2's result "
-        "is its best adjusted gene; at its true level, that must beat 95% of those without a change."
-    )
-    table("Planted states", caption, ["donors", "genes", "daif_sc", "other types", "PyDESeq2", "at its true level"])
+    caption = f"The share of {count} changes in the NK cells that are found at 0.05, adjusted for batch."
+    table("Planted states", caption, ["donors", "genes", "NK cells", "other types"])
     x, is_nk = mdata["rna"].X, (mdata.obs["cell_type"] == "NK").to_numpy()
     commonest = np.argsort(-np.ravel(x.sum(0)))[:300]
     for sizes in DESIGNS[:2]:
-        for n_genes, fold in (0, 1), *STATES:
-            ours, theirs = [], []
+        for n_genes, fold in STATES:
+            found = []
             for rng, treated in _dealt(mdata, sizes, count):
                 genes = np.isin(range(x.shape[1]), rng.choice(commonest, n_genes, replace=False))
                 added = sp.diags(1.0 * (treated & is_nk)) @ x @ sp.diags(1.0 * genes)
-                added.data = (
-                    added.data * (fold - 1) if fold % 1 == 0 else rng.binomial(added.data.astype(int), fold - 1)
-                )
-                planted = _with(mdata, "rna", x + added)
-                ours.append(_p_values(planted)["rna"] < 0.05)
-                theirs.append(_deseq(planted))
-            if not n_genes:
-                bar = np.quantile(theirs, 0.05)
-            found = pd.concat(ours)
-            shares = (
-                found["NK"].mean(),
-                found.drop("NK").mean(),
-                *(np.mean(np.less(theirs, own)) for own in (0.05, bar)),
-            )
-            row("{} against {}".format(*sizes), f"{n_genes} by {fold}" if n_genes else "none", *np.round(shares, 2))
+                added.data = rng.poisson(added.data * (fold - 1)).astype(float)
+                found.append(_p_values(_with(mdata, "rna", x + added))["rna"] < 0.05)
+            shares = pd.concat(found)["NK"].mean(), pd.concat(found).drop("NK").mean()
+            row("{} against {}".format(*sizes), f"{n_genes} by {fold}", *np.round(shares, 2))
 
 
 def _log_ratios(mdata: MuData) -> pd.Series:
@@ -171,20 +126,25 @@ def _background(mdata: MuData, count: int) -> None:
 
 
 def _time(mdata: MuData) -> None:
-    table("Time", "On all cells, against `integrate`; the second of two runs.", ["compare", "by_sample"])
+    table(
+        "Time",
+        "On all cells, against `integrate`; the second of two runs.",
+        ["compare", "compare_features", "markers", "by_sample"],
+    )
     jobs = [
         lambda: daif.tl.compare(mdata, "condition", groups="donor", by="cell_type", covariates="batch"),
+        lambda: daif.tl.compare_features(mdata, "condition", groups="donor", by="cell_type", covariates="batch"),
+        lambda: daif.tl.markers(mdata, "cell_type", batch_key="batch"),
         lambda: daif.pp.by_sample(mdata, "donor", by="cell_type"),
         lambda: daif.tl.integrate(mdata, copy=True),
     ]
     ends = np.array([(job(), time.perf_counter())[1] for job in jobs * 2])
-    row(*np.round(np.diff(ends)[-3:-1] / np.diff(ends)[-1], 2))
+    row(*np.round(np.diff(ends)[-5:-1] / np.diff(ends)[-1], 2))
 
 
 def run(args: Namespace) -> None:
     mdata = load(args.data, SETS[0])
     _time(mdata)
-    _level(mdata, 2 * args.seeds)
     _abundances(mdata, 5 * args.seeds)
     _background(mdata, args.seeds // 2)
     _states(mdata, args.seeds)

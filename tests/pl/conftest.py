@@ -3,7 +3,6 @@ from __future__ import annotations
 import warnings
 
 import matplotlib
-import matplotlib.pyplot as plt
 import mudata
 import numpy as np
 import pandas as pd
@@ -80,9 +79,3 @@ def layouts(monkeypatch):
 
     monkeypatch.setattr(_embedding, "_layout", layout)
     return calls
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")

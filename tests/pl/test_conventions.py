@@ -18,7 +18,8 @@ from daif_sc.pl._text import labels
 
 pytestmark = pytest.mark.usefixtures("layouts")
 
-PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__ if name != "comparison"} | {
+OF_TABLES = ("comparison", "markers", "volcano")
+PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__ if name not in OF_TABLES} | {
     "umap": partial(daif.pl.umap, color="y"),
     "loadings": partial(daif.pl.loadings, modality="a"),
     "associations": partial(daif.pl.associations, columns=["type", "y", ("time", "event")]),

@@ -139,3 +139,30 @@ def test_cells_in_which_a_rich_assay_failed_do_not_count(cells):
     own, mdata = (cells.obs["type"] == "t0") & ~failed, with_matrices(cells, adt=x)
     expected = mdata["adt"].to_df()[own].groupby(cells.obs["donor"][own]).mean()
     np.testing.assert_allclose(by_sample(mdata, min_cells=1)["t0_adt"].to_df(), expected, atol=1e-5)
+
+
+def test_a_stray_fraction_leaves_counts_as_sums(cells):
+    x = np.minimum(cells["rna"].X, 20)
+    expected, x[0, 0] = by_sample(with_matrices(cells, rna=x.copy())), x[0, 0] + 0.25
+    with no_warning():
+        assert (by_sample(with_matrices(cells, rna=x))["t0_rna"].X != expected["t0_rna"].X).nnz == 0
+
+
+def test_means_of_what_were_counts_are_warned_of(cells):
+    mdata = with_matrices(cells, rna=np.log1p(cells["rna"].X))
+    mdata["rna"].layers["counts"] = cells["rna"].X
+    with pytest.warns(UserWarning, match="'rna' holds no counts.*PyDESeq2.*`layer={'rna': 'counts'}`"):
+        by_sample(mdata)
+    assert (by_sample(mdata, layer={"rna": "counts"})["t0_rna"].X != by_sample(cells)["t0_rna"].X).nnz == 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_result_is_a_mudata_as_its_constructor_makes_it(cells, round_trip):
+    samples = by_sample(cells)
+    made = mudata.MuData({name: adata.copy() for name, adata in samples.mod.items()})
+    for got, expected in (samples[3:20], made[3:20]), (samples.copy(), made), (round_trip(samples), made):
+        assert list(got.var_names) == list(expected.var_names) and list(got.obs_names) == list(expected.obs_names)
+        for name in made.mod:
+            assert got[name].shape == expected[name].shape
+            for slot in "obsmap", "varmap", "obsm", "varm":
+                assert np.array_equal(np.ravel(getattr(got, slot)[name]), np.ravel(getattr(expected, slot)[name]))

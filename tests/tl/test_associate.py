@@ -81,3 +81,20 @@ def test_refuses(fitted, columns, groups, message):
     mdata.obs = mdata.obs.assign(name=mdata.obs_names, gaps=mdata.obs["donor"].where(mdata.obs["high"]))
     with pytest.raises(daif.InputError, match=message):
         daif.tl.associate(mdata, columns, groups)
+
+
+def test_contrasts_are_named_and_follow_the_baseline(fitted):
+    mdata = fitted.copy()
+    mdata.obs["day"] = np.where(mdata.obs["high"], "day14", "day7")
+    usual, turned = (daif.tl.associate(mdata, "day", baseline=own).set_index("factor") for own in (None, "day14"))
+    assert set(usual["contrast"]) == {"day14 vs day7"} and set(turned["contrast"]) == {"day7 vs day14"}
+    np.testing.assert_allclose(usual["effect"], -turned["effect"][usual.index])
+    np.testing.assert_allclose(usual["p_value"], turned["p_value"][usual.index])
+    first, *others = sorted(set(mdata.obs["type"]))
+    table = daif.tl.associate(mdata, ["type", "y"], baseline={"type": first})
+    assert set(table["contrast"]) == {"higher vs lower", *(f"{own} vs {first}" for own in others)}
+    ax = daif.pl.associations(mdata, ["day", "y"], show=False)
+    assert [own.get_text() for own in ax.get_xticklabels()] == ["day: day14 vs day7", "y"]
+    for baseline in "day7", {"type": first}:
+        with pytest.raises(daif.InputError, match="`baseline`"):
+            daif.tl.associate(mdata, ["day", "y"], baseline=baseline)

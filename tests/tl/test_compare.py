@@ -36,7 +36,8 @@ def test_a_change_of_state_is_found_where_it_is(planted):
     columns = list(planted.obs)
     with no_warning():
         table = daif.tl.compare(planted, "condition", groups="donor", by="type", covariates=["batch", "age"])
-    assert list(table) == ["type", "what", "effect", "p_value", "p_adjusted", "n"] and len(table) == 15
+    assert list(table) == ["type", "what", "effect", "p_value", "p_adjusted", "n", "contrast"] and len(table) == 15
+    assert set(table["contrast"]) == {"treated vs control"}
     assert found(table.set_index(["type", "what"])) == [("t1", "rna")] and table["p_value"].is_monotonic_increasing
     assert table["effect"][0] > 0.1 and table["n"][0] == 12
     assert list(planted.obs) == columns and not planted.uns
@@ -119,6 +120,10 @@ def test_numbers_and_many_labels(plain):
     by_age, by_stage = (compare(mdata, own).sort_values("p_value").iloc[0] for own in ("age", "stage"))
     assert by_age.name == by_stage.name == ("t0", "abundance") and max(by_age["p_value"], by_stage["p_value"]) < 0.01
     assert by_age["effect"] == pytest.approx(-1, abs=0.3) and by_stage["effect"] > 1
+    assert by_age["contrast"].endswith("of age (1 sd)") and by_stage["contrast"] in ("early vs rest", "rest vs late")
+    against = compare(mdata, "stage", baseline="early").set_index("contrast", append=True)["effect"]["t0", "abundance"]
+    assert list(against.sort_values().index) == ["late vs early", "middle vs early"] and against.min() < -1.5
+    assert len(daif.pl.comparison(daif.tl.compare(mdata, "stage", "donor", "type", baseline="early"), show=False)) == 2
 
 
 def test_a_covariate_explains_a_difference_away():
@@ -144,7 +149,7 @@ def test_the_result_is_that_of_the_data_whatever_its_form(planted, tmp_path):
     sparse.write(tmp_path / "cells.h5mu")
     lazy = with_matrices(planted, rna=da.from_array(planted["rna"].X, (30, -1)))
     for other in mdata, mudata.read_h5mu(tmp_path / "cells.h5mu", backed="r"), lazy:
-        np.testing.assert_allclose(compare(other).to_numpy(float), expected.to_numpy(float), rtol=1e-3)
+        pd.testing.assert_frame_equal(compare(other), expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("steps", [2, 3])
@@ -154,6 +159,8 @@ def test_normalised_data(planted, steps):
     for step in [sc.pp.normalize_total, sc.pp.log1p, sc.pp.scale][:steps]:
         step(mdata["rna"])
     assert found(compare(mdata)) == [("t1", "rna")]
+    if steps == 2:  # The counts are recovered.
+        pd.testing.assert_frame_equal(compare(mdata), compare(planted))
     pd.testing.assert_frame_equal(compare(mdata, layer={"rna": "counts"}), compare(planted))
 
 
@@ -189,6 +196,7 @@ def test_a_few_measurements(plain, width):
         ("noise", {}, "differs from cell to cell"),
         ("absent", {}, "no obs column 'absent'"),
         ("type", {}, "must differ"),
+        ("condition", {"baseline": "healthy"}, "has no label 'healthy'. It has 'control', 'treated'"),
         ("condition", {"min_cells": 0}, "min_cells"),
         ("condition", {"modalities": "atac"}, "Unknown modalities"),
     ],

@@ -54,7 +54,7 @@ class Recipe:
         return self.assay in ("rna", "atac")
 
 
-def _normalise(assay: str, columns: ndarray, block: Block, inverse_size: ndarray) -> Block:
+def normalise(assay: str, columns: ndarray, block: Block, inverse_size: ndarray) -> Block:
     block = (block.signs() if assay == "atac" else block).select(columns)
     if assay in ("rna", "atac"):
         block = block.scale_rows(inverse_size)
@@ -66,7 +66,7 @@ def _missing_share(shares: ndarray, block: Block) -> tuple[ndarray, None]:
     return (block.row_sums() * 0 if missing is None else missing.dot(shares[:, None])[:, 0].astype(float)), None
 
 
-def _depths(assay: str, chunks: Chunks, found: Survey, shares: ndarray) -> ndarray:
+def depths(assay: str, chunks: Chunks, found: Survey, shares: ndarray) -> ndarray:
     """Each cell's depth, as it would be with all of the reference's features."""
     covered = shares.sum() - (chunks.run(partial(_missing_share, shares))[0] if found.row_missing.any() else 0)
     return (found.row_nonzeros if assay == "atac" else found.row_sums) / np.maximum(covered, 1e-9)
@@ -80,11 +80,11 @@ def apply(recipe: Recipe, source: Source, found: Survey, shares: ndarray, column
     """Normalise the source's `columns`. `found` and `shares` describe all of its columns, `design` its rows."""
     size = np.ones(source.chunks.n_rows)
     if recipe.uses_depth:
-        size = _depths(recipe.assay, source.chunks, found, shares) / recipe.depth
+        size = depths(recipe.assay, source.chunks, found, shares) / recipe.depth
     elif recipe.zero_is_empty and shares.sum() > 0.5:
         size = (found.row_nonzeros > 0).astype(float)
     inverse = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
-    chunks = source.chunks.then(partial(_normalise, recipe.assay, columns), inverse).then(compact)
+    chunks = source.chunks.then(partial(normalise, recipe.assay, columns), inverse).then(compact)
     row_precision = quantise(np.sqrt(size)) if recipe.weighs_by_depth else np.sign(size)
     observed = 1 - chunks.run(_row_missing)[0] if found.column_missing[columns].any() else None
     if observed is not None:
@@ -100,8 +100,8 @@ def describe(source: Source, found: Survey, assay: str) -> Recipe:
     totals = found.column_nonzeros if assay in ("atac", "none") else found.column_sums
     means = totals / np.maximum(source.chunks.n_rows - found.column_missing, 1)
     shares = means / max(means.sum(), 1e-300)
-    depths = _depths(assay, source.chunks, found, shares)[found.row_nonzeros > 0]
-    depth = float(np.median(depths)) if len(depths) else 1.0
+    known = depths(assay, source.chunks, found, shares)[found.row_nonzeros > 0]
+    depth = float(np.median(known)) if len(known) else 1.0
     values = ("signed " if found.negative else "") + ("fractional" if found.fractional else "whole")
     if assay != "none" and (found.is_whole or are_fractional_counts(source.chunks, found)):
         values = "counts"

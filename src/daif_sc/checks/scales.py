@@ -66,7 +66,11 @@ def mixed_scales(draft: Draft, assay: str) -> Finding | None:
         if part >= 0 and len(rows) >= max(MIN_CELLS, SMALL_SHARE * sizes[part // 2]) and (kind := _kind(found, rows)):
             where = f" of {draft.labels[part // 2]!r}" if len(sizes) > 1 else ""
             kinds.append((f"{len(rows)} cells{where}", kind))
-    for (first, one), (second, other) in combinations(kinds, 2):
+    # Of thousands of samples, the smallest and the largest of each sort are enough to compare.
+    kinds.sort(key=lambda pair: pair[1].total or pair[1].size)
+    sorts = [(kind.name, bool(kind.total)) for _, kind in kinds]
+    ends = {sorts.index(sort) for sort in set(sorts)} | set({sort: at for at, sort in enumerate(sorts)}.values())
+    for (first, one), (second, other) in combinations([kinds[at] for at in sorted(ends)], 2):
         # A recipe for counts takes out any total.
         if one.differs_from(other) and (assay == "none" or one.name != other.name):
             return Finding(

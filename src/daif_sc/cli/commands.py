@@ -12,10 +12,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from mudata import MuData
 
 from .. import datasets, get, tl
+from ..donors.design import read_design
+from ..donors.profiles import read_profiles
+from ..donors.tables import FEATURE_COLUMNS, TYPE_COLUMNS, feature_table, type_table
 from ..heads.target import make_target
 from ..io.columns import obs_column
 from ..io.names import examples
@@ -25,7 +27,8 @@ from ..readers.table import Dialect
 from ..reference.parameters import BY_MODALITY, DEFAULTS
 from ..runtime.arguments import slot_name
 from ..runtime.errors import InputError, spell
-from ..runtime.log import logger, quietly, warn
+from ..runtime.log import logger, quietly, visible_log, warn
+from ..runtime.threads import running
 from ..storage.entry import any_entry, load_predictor, load_reference, predictor_names, stored_entry
 from . import report
 from .console import say
@@ -36,14 +39,17 @@ from .page import render
 TABLES = (".csv", ".tsv")
 
 
-def _check_paths(args: Namespace, suffixes: Sequence[str], reference: Path | None = None) -> list[Input]:
+def _check_paths(
+    args: Namespace, suffixes: Sequence[str], reference: Path | None = None, features: Path | None = None
+) -> list[Input]:
     inputs = [locate(argument) for argument in args.inputs]
     files = [file for source in inputs for file in source.files] + [existing(p) for p in (args.obs, reference) if p]
     check_suffix("--output", args.output, suffixes)
     check_suffix("--embedding", args.embedding, TABLES)
+    check_suffix("--features", features, TABLES)
     check_suffix("--report", args.report, (".html", ".htm"))
     check_outputs(
-        [args.output, args.embedding, args.report],
+        [args.output, args.embedding, features, args.report],
         [] if args.overwrite_input else files,
         "Choose another name, or pass --overwrite-input.",
     )
@@ -198,21 +204,24 @@ def model(args: Namespace) -> None:
 
 
 def compare(args: Namespace) -> None:
-    inputs = _check_paths(args, TABLES)
+    inputs = _check_paths(args, TABLES, features=args.features)
     column, groups, by = map(column_name, (args.column, args.groups, args.by))
     covariates = [column_name(name) for name in args.covariates]
-    with _open(args, inputs, [column, *covariates], [by]) as mdata:
-        reading = {"modalities": args.modalities, "layer": spread("--layer", args.layer, mdata.mod) or None}
-        table = tl.compare(mdata, column, groups, by, covariates=covariates, min_cells=args.min_cells, **reading)
+    numbers, labels = ([column], []) if args.baseline is None else ([], [column])
+    with _open(args, inputs, numbers + covariates, [by, *labels]) as mdata, visible_log(), running(progress=True):
+        taken = list(dict.fromkeys(TYPE_COLUMNS + FEATURE_COLUMNS)) if args.features or args.report else TYPE_COLUMNS
+        study = read_design(mdata, column, groups, by, covariates, args.baseline, args.min_cells, taken)
+        profiles = list(read_profiles(mdata, study, args.modalities, spread("--layer", args.layer, mdata.mod) or None))
+        table = type_table(study, by, profiles)
+        features = feature_table(study, by, profiles) if args.features or args.report else None
         writers: dict[Path, Writer] = {
-            args.output: partial(write_table, table.set_index(by), plain=args.plain_names, first=by)
+            path: partial(write_table, found.set_index(by), plain=args.plain_names, first=by)
+            for path, found in ((args.output, table), (args.features, features))
+            if path and found is not None
         }
         if args.report:
-            labels = pd.Categorical(obs_column(mdata, column, "column")).remove_unused_categories().categories
-            design = {"column": column, "donors": groups, "cell types": by, "adjusted for": covariates or "nothing"}
-            if len(labels) == 2 and labels.dtype.kind not in "iuf":
-                design["effects are of"] = f"{labels[1]} over {labels[0]}"
-            writers[args.report] = partial(report.write_comparison, mdata, table, design, [own.path for own in inputs])
+            files = [source.path for source in inputs]
+            writers[args.report] = partial(report.write_comparison, mdata, study, table, features, files)
         write_all(writers)
 
 

@@ -143,6 +143,8 @@ def _add_comparison(parser: ArgumentParser) -> None:
     add("--groups", required=True, metavar="COLUMN", help="the metadata column of the donors")
     add("--by", required=True, metavar="COLUMN", help="the metadata column of the cell types")
     add("--covariates", type=_names, action="extend", default=[], metavar="A,B", help="columns to adjust for")
+    add("--baseline", metavar="LABEL", help="the label of --column that the others are compared with")
+    add("--features", type=Path, metavar="FILE", help="also write the tests of single features to this .csv or .tsv")
     add("--modalities", type=_names, metavar="A,B", help="those to test (default: all)")
     add("--min-cells", type=_whole, default=10, metavar="N", help="of a type in a sample, for its state (default: 10)")
     _add_files(parser, "the .csv or .tsv of the tests")

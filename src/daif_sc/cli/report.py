@@ -15,18 +15,20 @@ from mudata import MuData
 
 from .. import tl
 from ..checks.findings import message
+from ..donors.design import Study
+from ..donors.tested import read_column
 from ..get._reading import factor_names, marked, own_cells, technical_factors
 from ..interpretation.weights import modality_shares
 from ..io.columns import find_column, obs_keys
 from ..runtime.errors import InputError
 from ..runtime.log import quietly
 from ..storage.entry import any_entry, load_predictor
-from ..tl._association_table import read_columns
 from .page import BLUE, RED, Plot, bullets, facts, figures, numbers, text, write_page
 
 MAX_CATEGORIES = 30
 MAX_COLUMNS = 20
 FACTORS_PER_COLUMN = 3
+FEATURES_PER_TYPE = 5
 _USUAL_LABELS = ("cell_type", "celltype", "subtype", "leiden")
 
 
@@ -103,8 +105,8 @@ def _testable(mdata: MuData, key: str, targets: list[list[str]]) -> list[Any]:
     others = [name for name in obs_keys(mdata) if not name.startswith(f"{key}_")]
     for names in targets + [[name] for name in others if not {name, name.split(":", 1)[-1]} & taken]:
         item = names[0] if len(names) == 1 else tuple(names)
-        with suppress(InputError, TypeError):  # Not all that obs can hold is a number or a label.
-            column = read_columns(mdata, [item])[0].column
+        with quietly(), suppress(InputError, TypeError):  # Not all that obs can hold is a number or a label.
+            column = read_column(mdata, *names)
             if 1 < len(np.unique(column.values)) <= (MAX_CATEGORIES if column.kind == "categorical" else np.inf):
                 found.append(item)
         if len(found) == MAX_COLUMNS:
@@ -137,7 +139,7 @@ def _associations(mdata: MuData, key: str, predictors: Iterable[str]) -> str:
         f"ratio for one sd. {escape(unit)}.</p>"
     ) + numbers(
         "The leading factors of each column",
-        top.set_index("column")[["factor", "effect", "n"]].assign(**{"adjusted p": _p_values(top)}),
+        top.set_index("column")[["contrast", "factor", "effect", "n"]].assign(**{"adjusted p": _p_values(top)}),
         (BLUE, RED),
     )
 
@@ -210,8 +212,29 @@ def write_prediction(
     write_page(path, "DAIF prediction", sections)
 
 
+def _features(table: pd.DataFrame) -> str:
+    from .. import pl
+
+    if (tested := table.dropna()).empty:
+        return ""
+    by, found = table.columns[0], tested[tested["p_adjusted"] < 0.05]
+    leading = (
+        found.groupby([by, "what", "contrast"], observed=True).head(FEATURES_PER_TYPE).sort_values(by, kind="stable")
+    )
+    listed = leading.set_index(by)[["what", "feature", "contrast", "effect"]].assign(
+        **{"adjusted p": _p_values(leading)}
+    )
+    unlogged = table.attrs["not_counts"]
+    return (
+        f"<p>{len(found):,} of {len(tested):,} tests have an adjusted p-value under 0.05. The effect is the log2 fold "
+        f"change{f', or for {escape(text(unlogged))} the difference of the means' * bool(unlogged)}.</p>"
+        + figures({"The cell types with the clearest changes": partial(pl.volcano, table, n_panels=4)})
+        + (numbers("The clearest features of each type and modality", listed, (BLUE, RED)) if len(listed) else "")
+    )
+
+
 def write_comparison(
-    mdata: MuData, table: pd.DataFrame, design: Mapping[str, Any], files: Sequence[Path], path: Path
+    mdata: MuData, study: Study, table: pd.DataFrame, features: pd.DataFrame, files: Sequence[Path], path: Path
 ) -> None:
     from .. import pl
 
@@ -221,12 +244,13 @@ def write_comparison(
         "is the share of the variance between donors that the column explains. <i>n</i> counts the donors. "
         f"{len(table) - len(tested)} tests had too few donors to be made.</p>"
     )
-    listed = tested[["what", "effect", "n"]].assign(**{"adjusted p": _p_values(tested)})
+    listed = tested[["what", "contrast", "effect", "n"]].assign(**{"adjusted p": _p_values(tested)})
     sections = {
         "Data": _data(mdata, files),
-        "Design": facts(design),
-        "Results": explanation
+        "Design": facts({"comparison": study.text, "cell types": table.columns[0]}),
+        "Cell types": explanation
         + figures({"Cell types by modalities": partial(pl.comparison, table)})
         + numbers("The tests, the clearest first", listed, (BLUE, RED)),
+        "Features": _features(features),
     }
     write_page(path, "DAIF comparison", sections)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
-from ..io.columns import find_column, obs_keys
+from ..io.columns import find_column, obs_column, obs_keys
 from ..runtime.errors import InputError, either, spell
 from ..runtime.labels import label_codes
 from ..runtime.log import warn
@@ -22,6 +23,34 @@ MIN_UNNAMED_SAMPLES = 6
 _SAMPLE_LIKE = re.compile(
     "donor|patient|subject|individual|participant|sample|specimen|animal|mouse|replicate|library|batch|orig.ident", re.I
 )
+# What `astype(str)` makes of a missing value.
+_MISSING_AS_TEXT = ["nan", "NaN", "<NA>", "NaT", ""]
+_NAMES = {
+    "donor": "(donor|patient|subject|individual|participant|animal|mouse)",
+    "tissue": "(tissue|organ)([ _.]?type)?",
+    "batch": "(.*[ _.])?(batch|lane|run|pool|plate|site|cent(er|re)|chip|study|library)",
+}
+
+
+def is_named_as(key: str, *kinds: str) -> bool:
+    """Whether an obs column's name is a usual one for a "donor", a "tissue" or a "batch"."""
+    pattern = f"(.*:)?({'|'.join(_NAMES[kind] for kind in kinds)})[ _.]?(id|no|number|name)?"
+    return re.fullmatch(pattern, key, re.I) is not None
+
+
+def with_missing(column: pd.Series) -> pd.Series:
+    """Missing values that have become text are missing again."""
+    if column.dtype.kind != "O" or not (is_text := column.isin(_MISSING_AS_TEXT)).any():
+        return column
+    warn(
+        f"{column.name!r} has the text {column[is_text].iloc[0]!r} for {is_text.sum()} cells, as `astype(str)` writes "
+        "a missing value. It counts as missing; rename it if it is a label."
+    )
+    return column.mask(is_text)
+
+
+def label_column(mdata: MuData, key: str, argument: str) -> pd.Series:
+    return with_missing(obs_column(mdata, key, argument).rename(key))
 
 
 def read_groups(column: pd.Series, rows: ndarray, what: str) -> tuple[ndarray, ndarray]:
@@ -55,6 +84,41 @@ def unnamed_groups(
         if least <= len(levels) <= len(codes) / 2 and (codes >= 0).all() and is_constant_within(values, codes):
             return key, len(levels)
     return None
+
+
+def _named_columns(mdata: MuData, kind: str, rows: ndarray, known: Collection[str]) -> Iterator[tuple[str, ndarray]]:
+    """The codes, in these `rows`, of the columns of this kind that vary there, and that the user has not named."""
+    seen = {key.split(":")[-1] for key in known}
+    for key in obs_keys(mdata):
+        if is_named_as(key, kind) and key.split(":")[-1] not in seen:
+            seen.add(key.split(":")[-1])
+            with suppress(TypeError):  # Lists, or other values that are no labels.
+                codes = pd.factorize(obs_column(mdata, key, "mdata").iloc[rows])[0]
+                if codes.max(initial=0) > 0 and codes.min() >= 0:
+                    yield key, codes
+
+
+def check_units(mdata: MuData, groups: str, rows: ndarray, donors: ndarray, samples: ndarray, known: list[str]) -> None:
+    """Warn if obs shows that the `donors` of these `rows` are not independent, or that `samples` pool tissues."""
+    for key, codes in _named_columns(mdata, "donor", rows, [groups, *known]):
+        if MIN_GROUPS <= codes.max() + 1 < len(np.unique(donors)) and is_constant_within(codes, donors):
+            warn(
+                f"The {len(np.unique(donors))} of {groups!r} come from {codes.max() + 1} of {key!r}, and count as "
+                f"independent, which makes p-values too small. Pass {spell('groups', key)}."
+            )
+    for key, codes in _named_columns(mdata, "tissue", rows, [groups, *known]):
+        if not is_constant_within(codes, samples):
+            warn(
+                f"The cells of one {groups!r} come from several of {key!r}, and are pooled, so a different mix of "
+                "those looks like a change. Take the cells of one at a time, or in a comparison make it a covariate."
+            )
+
+
+def check_batches(mdata: MuData, name: str, rows: ndarray, values: ndarray, known: list[str]) -> None:
+    """Warn if each batch has one of the `values`, of these `rows`. As a covariate it would be refused."""
+    for key, codes in _named_columns(mdata, "batch", rows, [name, *known]):
+        if codes.max() <= values.max() and is_constant_within(values, codes):
+            warn(f"Each {key!r} has a single value of {name!r}, so what differs between them may be due to either.")
 
 
 def check_removed(mdata: MuData, batch_keys: Iterable[str], rows: ndarray, values: ndarray, own: Sequence[str]) -> None:

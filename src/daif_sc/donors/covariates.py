@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,16 @@ from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.labels import label_codes
 from ..runtime.log import warn
 
+Prepare = Callable[[pd.Series], pd.Series]
+
 
 def read_covariates(
-    mdata: MuData, covariates: Any, target: list[str], rows: ndarray, n_units: int
+    mdata: MuData, covariates: Any, target: list[str], rows: ndarray, n_units: int, prepare: Prepare = pd.Series
 ) -> tuple[tuple[Covariate, ...], ndarray]:
     """Their coding among these `rows`, of which `n_units` are independent; and their coded values in all cells."""
-    columns = _covariate_columns(mdata, covariates, target)
+    columns = list(map(prepare, _covariate_columns(mdata, covariates, target)))
     coding = blames("covariates")(make_covariates)([own.iloc[rows] for own in columns], n_units)
-    return coding, code_covariates(mdata, coding, rows)
+    return coding, _coded(coding, {column.name: column for column in columns}, mdata.n_obs, rows)
 
 
 def _covariate_columns(mdata: MuData, covariates: Any, target: list[str]) -> list[pd.Series]:
@@ -40,14 +42,21 @@ def _covariate_columns(mdata: MuData, covariates: Any, target: list[str]) -> lis
 
 def code_covariates(mdata: MuData, covariates: Sequence[Covariate], used: ndarray | slice = np.s_[:]) -> ndarray:
     """(cells, columns), with NaN for what is unknown. The user is told of that among the cells `used`."""
-    parts = [np.zeros((mdata.n_obs, 0))]
+    columns = {covariate.name: find_column(mdata, covariate.name) for covariate in covariates}
+    if absent := [name for name, column in columns.items() if column is None]:
+        raise InputError(
+            f"The predictor needs the covariate {absent[0]!r}, and there is no such obs column. Add it, with "
+            "missing values where it is unknown."
+        )
+    return _coded(covariates, columns, mdata.n_obs, used)
+
+
+def _coded(
+    covariates: Sequence[Covariate], columns: dict[str, pd.Series], n_cells: int, used: ndarray | slice
+) -> ndarray:
+    parts = [np.zeros((n_cells, 0))]
     for covariate in covariates:
-        if (column := find_column(mdata, covariate.name)) is None:
-            raise InputError(
-                f"The predictor needs the covariate {covariate.name!r}, and there is no such obs column. Add it, with "
-                "missing values where it is unknown."
-            )
-        parts.append(covariate.code(column.rename(covariate.name)))
+        parts.append(covariate.code(column := columns[covariate.name].rename(covariate.name)))
         is_unknown, column = np.isnan(parts[-1][used, 0]), column.iloc[used]
         if is_unknown.any():
             new = label_codes(column[is_unknown])[1]

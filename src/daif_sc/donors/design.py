@@ -1,8 +1,10 @@
-"""From obs columns to the samples of a comparison, and why one cannot be made."""
+"""From obs columns to the samples of a study, what is compared among them, and why something cannot be."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,68 +13,188 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..io.columns import obs_column
-from ..runtime.errors import InputError, spell
-from ..runtime.log import warn
-from ..stats.association import Column
-from ..stats.contrasts import MIN_FREEDOM, Layout
+from ..io.names import names
+from ..runtime.arguments import whole_number
+from ..runtime.errors import InputError, blames, spell
+from ..runtime.log import logger, warn
+from ..stats.contrasts import MIN_FREEDOM, Contrast, Layout
 from ..stats.groups import group_means
-from .columns import read_groups
+from .columns import check_batches, check_units, is_named_as, label_column, read_groups, with_missing
 from .covariates import read_covariates
+from .samples import Sets
+from .tested import Comparison, Tested, read_column
+
+# A covariate parts a donor's cells into samples if this share of its variance lies within the donors.
+PARTING = 0.1
 
 
-def _by_sample(coded: ndarray, samples: ndarray) -> ndarray:
-    """The samples' means, in the directions that differ beyond chance: lanes that every donor shares do not."""
+@dataclass(frozen=True)
+class Test:
+    """One comparison among these `samples`. It cannot be made if it has no `contrasts`."""
+
+    comparison: Comparison
+    samples: ndarray
+    layout: Layout
+    contrasts: list[Contrast]
+
+    @property
+    def n_donors(self) -> int:
+        return self.layout.n_donors(self.contrasts)
+
+
+@dataclass(frozen=True)
+class Study:
+    """The cells' `sets`, and for each comparison a layout of all samples, with NaN for the score of those outside it.
+
+    `sides` are a code for each cell, and the codes' names. The `text` says all this in a line.
+    """
+
+    tested: Tested
+    sets: Sets
+    layouts: dict[Comparison, Layout]
+    sides: tuple[ndarray, ndarray]
+    min_cells: int
+    text: str
+
+    def tests(self, n_cells: ndarray) -> Iterator[Test]:
+        """Among the samples whose `n_cells` are enough."""
+        for comparison, layout in self.layouts.items():
+            samples = np.flatnonzero((n_cells >= self.min_cells) & ~np.isnan(layout.score))
+            yield Test(comparison, samples, part := layout.take(samples), part.testable())
+
+
+def _joined(*codes: ndarray) -> ndarray:
+    return np.unique(np.ravel_multi_index(codes, [each.max() + 1 for each in codes]), return_inverse=True)[1]
+
+
+def _as_read(n_samples: int, column: pd.Series) -> pd.Series:
+    """Whole numbers are labels if their name says so, or if they are so few that this costs next to nothing."""
+    column = with_missing(column)
+    if column.infer_objects().dtype.kind not in "iuf" or np.any((distinct := column.dropna().unique()) % 1):
+        return column
+    are_labels = is_named_as(str(column.name), "batch", "donor", "tissue") or len(distinct) ** 2 <= n_samples
+    return column.astype("category") if are_labels else column
+
+
+def _by_sample(coded: ndarray, samples: ndarray) -> tuple[ndarray, float]:
+    """The samples' means, in the directions that differ beyond chance: lanes that every donor shares do not.
+
+    Also the share of the variance in those directions that lies within the samples.
+    """
     means = group_means(coded, samples)
     axes = np.linalg.svd(means - means.mean(0), full_matrices=False)[2].T
-    chance = np.mean(((coded - means[samples]) @ axes) ** 2, axis=0) * np.mean(1 / np.bincount(samples))
-    return (means @ axes)[:, (means @ axes).var(0) > 4 * chance]
+    within, between = np.mean(((coded - means[samples]) @ axes) ** 2, axis=0), (means @ axes).var(0)
+    differs = between > 4 * within * np.mean(1 / np.bincount(samples))
+    return (means @ axes)[:, differs], within[differs].sum() / max((within + between)[differs].sum(), 1e-300)
 
 
-def read_layout(
-    mdata: MuData, name: str, cells: ndarray, column: Column, groups: str, covariates: Any, min_cells: int
-) -> tuple[ndarray, Layout]:
-    """Each cell's sample, or -1; and the samples. Those are a donor's `cells` that have one value of the `column`."""
-    donors = read_groups(obs_column(mdata, groups, "groups"), cells, f"a value of {name!r}")[0]
-    values = pd.factorize(column.values, sort=True)[0]
-    if not values.any():
-        raise InputError(f"{name!r} does not vary, so there is nothing to compare.", "column")
-    _, first, samples = np.unique(donors * (values.max() + 1) + values, return_index=True, return_inverse=True)
-    if len(first) > donors.max() + 1 and np.median(np.bincount(samples)) < min_cells:
-        raise InputError(
-            f"{name!r} differs from cell to cell within {groups!r}, and must belong to a donor or to a sample of at "
-            f"least {spell('min_cells')} cells. To test a column of the cells, use `tl.associate`.",
-            "column",
-        )
-    scores = column.take(first).scores().astype(float)
-    if column.kind == "numeric":
-        scores = (scores - scores.mean()) / scores.std()
-    coding, coded = read_covariates(mdata, covariates, [name], cells, len(cells))
-    parts = np.split(np.nan_to_num(coded[cells]), np.cumsum([own.coding.shape[1] for own in coding]), axis=1)
-    adjusted = {own.name: _by_sample(part, samples) for own, part in zip(coding, parts, strict=False)}
-    layout = Layout(donors[first], scores, np.hstack([scores[:, :0], *adjusted.values()]))
-    _check(layout, name, groups, adjusted)
-    of_cells = np.full(mdata.n_obs, -1)
-    of_cells[cells] = samples
-    return of_cells, layout
+def _with_covariates(
+    mdata: MuData, covariates: Any, tested: Tested, samples: ndarray
+) -> tuple[ndarray, dict[str, ndarray], list[str]]:
+    """The samples, parted by covariates such as a tissue; each covariate's coded values in those; and its meaning."""
+    cells, reading = tested.cells, partial(_as_read, samples.max() + 1)
+    coding, coded = read_covariates(mdata, covariates, [tested.name], cells, len(cells), reading)
+    parts = np.split(np.nan_to_num(coded[cells]), np.cumsum([each.coding.shape[1] for each in coding]), axis=1)
+    meanings = []
+    for covariate, part in zip(coding, parts, strict=False):
+        meaning = "a number" if covariate.levels is None else f"{len(covariate.levels)} labels"
+        codes = pd.factorize(part @ np.sqrt(np.arange(2, part.shape[1] + 2)), sort=True)[0]
+        if (covariate.levels is not None or codes.max() == 1) and _by_sample(part, samples)[1] > PARTING:
+            samples, meaning = _joined(samples, codes), f"{meaning}, each a sample of its own"
+        meanings.append(f"{covariate.name!r} ({meaning})")
+    return (
+        samples,
+        {each.name: _by_sample(part, samples)[0] for each, part in zip(coding, parts, strict=False)},
+        meanings,
+    )
 
 
-def _check(layout: Layout, name: str, groups: str, covariates: dict[str, ndarray]) -> None:
-    by_label = [replace(layout, scores=own[:, None]) for own in layout.scores.T]
-    if not (failed := [own for own in by_label if not own.testable()]):
-        return
-    contrast = max(failed[0].contrasts(), key=lambda own: own.share)
+def _reason(layout: Layout, groups: str, covariates: dict[str, ndarray]) -> str:
+    """Why it cannot be tested."""
+    contrast = max(layout.contrasts(), key=lambda each: each.share)
     alone = [
-        other
-        for other, coded in covariates.items()
-        if all(own.fault == "confounded" for own in replace(failed[0], covariates=coded).contrasts())
+        name
+        for name, coded in covariates.items()
+        if all(each.fault == "confounded" for each in replace(layout, covariates=coded).contrasts())
     ]
-    reason = {
+    return {
         "confounded": f"it is confounded with the covariates {alone or list(covariates)}, which tell its value, so "
         "their effects cannot be told apart",
         "single": f"the comparison would rest on a single one of {groups!r}, and each side needs at least two",
         "few": f"{len(contrast.x)} of {groups!r} are too few beside {contrast.nuisance.shape[1]} coefficients for the "
         f"mean and the covariates; it takes {MIN_FREEDOM} more than those",
     }["confounded" if alone else str(contrast.fault)]
-    if len(failed) == len(by_label):
-        raise InputError(f"{name!r} cannot be tested: {reason}.", "covariates" if "confounded" in reason else "groups")
-    warn(f"{len(failed)} of the {len(by_label)} labels of {name!r} cannot be tested against the others: {reason}.")
+
+
+def _checked(layouts: dict[Comparison, Layout], name: str, groups: str, covariates: dict[str, ndarray]) -> list[str]:
+    """How each comparison is made, in words. Those that cannot be are warned of, or refused if they are all."""
+    texts, reasons = [], []
+    for comparison, layout in layouts.items():
+        layout = layout.take(rows := ~np.isnan(layout.score))
+        if not (contrasts := layout.testable()):
+            reasons.append(_reason(layout, groups, {key: coded[rows] for key, coded in covariates.items()}))
+            continue
+        ways = [
+            f"within {len(each.x)}"
+            if each.is_within
+            else f"between {np.sum(each.x == 1)} and {np.sum(each.x == 0)}"
+            if np.isin(each.x, (0, 1)).all()
+            else f"between {len(each.x)}"
+            for each in contrasts
+        ]
+        idle = layout.n_donors([]) - layout.n_donors(contrasts)
+        texts.append(f"{comparison.name} {', and '.join(ways)} of {groups!r}" + f" ({idle} have no part)" * bool(idle))
+    if not texts:
+        raise InputError(
+            f"{name!r} cannot be tested: {reasons[0]}.", "covariates" if "confounded" in reasons[0] else "groups"
+        )
+    if reasons:
+        warn(f"{len(reasons)} of the {len(layouts)} labels of {name!r} cannot be tested: {reasons[0]}.")
+    return texts
+
+
+def _sides(tested: Tested, n_cells: int) -> tuple[ndarray, ndarray]:
+    codes, labels = tested.values, tested.labels
+    if tested.kind == "numeric":
+        codes, labels = tested.values > tested.values.mean(), names(["lower", "higher"])
+    of_cells = np.full(n_cells, len(labels))
+    of_cells[tested.cells] = codes
+    return of_cells, np.append(labels, "no value")
+
+
+def read_design(
+    mdata: MuData, column: str, groups: str, by: str, covariates: Any, baseline: Any, min_cells: int, taken: list[str]
+) -> Study:
+    """A sample is a donor's cells that have one value of the `column`. `by` must not be a name that is `taken`."""
+    whole_number("min_cells", min_cells, 1)
+    for argument, name in {"column": column, "groups": groups, "by": by}.items():
+        obs_column(mdata, name, argument)
+    if by in (column, groups, *taken):
+        raise InputError(f"{spell('by')} must differ from {[column, groups]} and from the table's {taken}.", "by")
+    tested = blames("column")(read_column)(mdata, column, baseline=baseline)
+    cells, values = tested.cells, pd.factorize(tested.values, sort=True)[0]
+    donors, donor_names = read_groups(label_column(mdata, groups, "groups"), cells, f"a value of {column!r}")
+    if not values.any():
+        raise InputError(f"{column!r} does not vary, so there is nothing to compare.", "column")
+    samples = _joined(donors, values)
+    if samples.max() > donors.max() and np.median(np.bincount(samples)) < min_cells:
+        raise InputError(
+            f"{column!r} differs from cell to cell within {groups!r}, and must belong to a donor or to a sample of at "
+            f"least {spell('min_cells')} cells. To test a column of the cells, use `tl.associate`.",
+            "column",
+        )
+    samples, adjusted, meanings = _with_covariates(mdata, covariates, tested, samples)
+    first, comparisons = np.unique(samples, return_index=True)[1], tested.comparisons()
+    if tested.kind == "numeric":
+        comparisons = [Comparison(name := f"per {tested.values[first].std():.3g} of {column} (1 sd)", name)]
+    coded = np.hstack([np.zeros((len(first), 0)), *adjusted.values()])
+    layouts = {each: Layout(donors[first], each.score(tested.values[first]), coded) for each in comparisons}
+    texts = _checked(layouts, column, groups, adjusted)
+    more = f"; and {len(texts) - 3} more" * (len(texts) > 3)
+    logger.info(text := f"{column!r}: {'; '.join(texts[:3])}{more}; adjusted for {', '.join(meanings) or 'nothing'}")
+    check_units(mdata, groups, cells, donors, samples, [column, by, *adjusted])
+    check_batches(mdata, column, cells, values, [groups, by, *adjusted])
+    of_cells = np.full(mdata.n_obs, -1)
+    of_cells[cells] = samples
+    sets = Sets.of(mdata, by, of_cells, donor_names[donors[first]])
+    return Study(tested, sets, layouts, _sides(tested, mdata.n_obs), min_cells, text)

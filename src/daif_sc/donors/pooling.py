@@ -14,15 +14,16 @@ from anndata import AnnData
 from mudata import MuData
 from numpy import ndarray
 
-from ..assays.detection import SUMS, declared_assay, detect_assay
+from ..assays.detection import SUMS, declared_assay
 from ..assays.features import MIN_CELLS
-from ..io.columns import find_column, obs_column, obs_keys
-from ..io.container import ID_COLUMNS, assemble
+from ..io.columns import find_column, obs_keys
+from ..io.container import ID_COLUMNS, assemble_many
 from ..io.names import examples, names
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import find_labels, label_codes
 from ..runtime.log import logger, warn
 from ..stats.groups import is_constant_within
+from .columns import check_units, label_column
 from .samples import Sets, Summed, summed_modalities
 
 KEY, SHARES = "by_sample", "shares"
@@ -46,12 +47,16 @@ class Pooling:
             raise InputError(f"`like` must be a result of `by_sample`, with its uns[{KEY!r}].", "like") from None
 
 
-def _holds_counts(summed: Summed) -> bool:
-    """Told without another pass. Fractions are counts only if they are too large to be logarithms."""
-    source, found = summed.source, summed.found
-    if found.is_whole:
-        return detect_assay(source, found) is not None
-    return bool(found.above_fifty and not found.negative and declared_assay(source))
+def _warn_of_means(mdata: MuData, summed: Summed) -> None:
+    """Values that were counts once are easily taken for sums."""
+    name, found = summed.source.name, summed.found
+    text = f"Modality {name!r} holds no counts, so its cells are averaged and not summed."
+    if not found.fractional or not (declared_assay(summed.source) or found.density < 0.5):
+        logger.info(text)
+        return
+    layer = next((key for key in mdata.mod[name].layers if "count" in str(key).lower()), None)
+    advice = spell("layer") if layer is None else spell("layer", layer, name)
+    warn(f"{text} Tools that take counts, such as PyDESeq2, cannot use the result. Give raw counts with {advice}.")
 
 
 def _modality(summed: Summed, kind: int, rows: ndarray, donors: ndarray, are_counts: bool) -> AnnData:
@@ -59,8 +64,7 @@ def _modality(summed: Summed, kind: int, rows: ndarray, donors: ndarray, are_cou
     x = summed.sums.of(kind * len(donors) + rows, n_cells)
     var = var[var.columns.intersection(ID_COLUMNS)].copy()
     if are_counts:
-        # Estimates that fill in for NaN are rounded, since tests of counts take only whole numbers.
-        x.data = x.data.round() if summed.found.is_whole else x.data
+        x.data = x.data.round()  # Tests of counts take only whole numbers.
         var["feature_types"] = pd.Categorical([SUMS] * len(var))
     else:
         x = sp.diags_array(1 / n_cells) @ x
@@ -79,7 +83,7 @@ def _in_order(sets: Sets, known: ndarray, by: str) -> Sets:
     if (places < 0).any():
         warn(f"The types {examples(sets.types[places < 0])} are not among those of `like`, and are left out.")
     kinds = np.r_[places, -1][sets.codes // sets.n_samples]
-    return Sets(np.where(kinds < 0, -1, kinds * sets.n_samples + sets.codes % sets.n_samples), known, sets.n_samples)
+    return Sets(np.where(kinds < 0, -1, kinds * sets.n_samples + sets.codes % sets.n_samples), known, sets.sample_names)
 
 
 def _constant_columns(mdata: MuData, donors: ndarray) -> dict[str, pd.Series]:
@@ -110,7 +114,7 @@ def pool(
     like: MuData | None,
 ) -> MuData:
     earlier = None if like is None else Pooling.of(like)
-    codes, donors = label_codes(obs_column(mdata, groups, "groups"))
+    codes, donors = label_codes(label_column(mdata, groups, "groups"))
     if not 0 < len(donors) <= np.sum(codes >= 0) / 2 or groups == by:
         raise InputError(
             f"{spell('groups')}: {groups!r} has {len(donors)} values for {mdata.n_obs} cells. It must name a column of "
@@ -119,20 +123,25 @@ def pool(
         )
     if lacking := int(np.sum(codes < 0)):
         logger.info(f"left out {lacking} cells without a value of {groups!r}")
-    sets = Sets.of(mdata, by, codes)
+    sets, cells = Sets.of(mdata, by, codes, donors), np.flatnonzero(codes >= 0)
+    check_units(mdata, groups, cells, codes[cells], codes[cells], [by])
     sets = sets if earlier is None else _in_order(sets, earlier.types, by)
     min_cells = min_cells or (MIN_CELLS if earlier is None else earlier.min_cells)
     min_samples = min_samples or (MIN_CELLS if earlier is None and len(donors) >= MIN_CELLS else 1)
     parts, assays, rare = {}, {}, []
     for summed in summed_modalities(mdata, sets, modalities, layer):
         assay = summed.source.name
-        are_counts = assays[assay] = _holds_counts(summed)
+        are_counts = assays[assay] = summed.assay is not None
+        if earlier is not None and are_counts and not summed.found.is_whole and assay in earlier.others:
+            are_counts = assays[assay] = False  # 0.3 averaged small fractional counts.
         if earlier is not None and assay in (earlier.others if are_counts else earlier.counts):
             raise InputError(
                 f"Modality {assay!r} holds {'counts' if are_counts else 'no counts'}, unlike the one that `like` was "
                 f"made from. Choose the matching matrix with {spell('layer')}.",
                 "layer",
             )
+        if not are_counts and earlier is None:
+            _warn_of_means(mdata, summed)
         for kind, label in enumerate(sets.types):
             name = f"{label}_{assay}".replace("/", "|")
             if like is not None and name not in like.mod:
@@ -151,7 +160,7 @@ def pool(
     obs, var = pd.DataFrame(index=pd.Index(donors)), pd.DataFrame(index=pd.Index(sets.types))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(var_names|Variable names)")  # Every type has the same features.
-        samples = assemble({SHARES: AnnData(shares, obs, var, layers={"n_cells": counts}), **parts})
+        samples = assemble_many({SHARES: AnnData(shares, obs, var, layers={"n_cells": counts}), **parts})
     for name, column in _constant_columns(mdata, codes).items():
         samples.obs[name] = column.set_axis(donors[column.index]).reindex(samples.obs_names)
     summed_assays, others = (names([name for name, own in assays.items() if own == wanted]) for wanted in (True, False))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -14,6 +14,9 @@ from numpy import ndarray
 from ..assays.survey import Survey, gathered, survey_block
 from ..core.data.block import Block, naming_damage, split_missing
 from ..core.data.chunks import Chunks
+from ..io.container import Source
+
+Transform = Callable[[Block], Block]
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,12 @@ def _sums(size: int, block: Block, codes: ndarray, weights: ndarray) -> Sums:
     return Sums(sums, missing.combined(members @ sp.diags_array(has_values.astype(float))))
 
 
-def _with_survey(size: int, block: Block, codes: ndarray) -> tuple[Sums, ndarray, ndarray]:
-    return _sums(size, block, codes, np.ones(len(codes))), *survey_block(1, block, np.zeros(len(codes), int))
+def _with_survey(
+    size: int, n_batches: int, transforms: Sequence[Transform], block: Block, codes: ndarray, batch: ndarray
+) -> tuple[Sums, ndarray, ndarray]:
+    parts = [_sums(size, form, codes, np.ones(len(codes))) for form in (block, *(each(block) for each in transforms))]
+    sums = Sums(sp.vstack([part.values for part in parts], "csr"), sp.vstack([part.missing for part in parts], "csr"))
+    return sums, *survey_block(n_batches, block, batch)
 
 
 def _total(parts: Iterable[Sums]) -> Sums:
@@ -81,8 +88,12 @@ def _surveyed_total(parts: Iterable[tuple[Sums, ndarray, ndarray]]) -> tuple[Sum
     return _total(sums()), np.vstack(rows), totals
 
 
-def surveyed_sums(name: str, chunks: Chunks, codes: ndarray, size: int) -> tuple[Sums, Survey]:
-    """Plain sums, and from the same pass what kind of values they are sums of."""
-    with naming_damage(name):
-        sums, rows, totals = chunks.reduce(partial(_with_survey, size), _surveyed_total, codes)
-    return sums, gathered(name, rows, totals, len(chunks.parts), 1, False)
+def surveyed_sums(
+    source: Source, codes: ndarray, size: int, batch: ndarray | None = None, transforms: Sequence[Transform] = ()
+) -> tuple[Sums, Survey]:
+    """Plain sums, with those of each of the `transforms` below them; and from the same pass, what the values are."""
+    batch = np.zeros(len(codes), int) if batch is None else batch
+    summing = partial(_with_survey, size, n_batches := batch.max() + 1, transforms)
+    with naming_damage(source.name):
+        sums, rows, totals = source.chunks.reduce(summing, _surveyed_total, codes, batch)
+    return sums, gathered(source.name, rows, totals, len(source.chunks.parts), n_batches, False)

@@ -4,5 +4,6 @@ from ._factors import factors
 from ._importance import importance
 from ._loadings import loadings
 from ._model import model
+from ._normalized import normalized
 
-__all__ = ["factors", "importance", "loadings", "model"]
+__all__ = ["factors", "importance", "loadings", "model", "normalized"]

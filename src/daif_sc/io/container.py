@@ -58,6 +58,20 @@ def assemble(modalities: Mapping[str, AnnData]) -> MuData:
         return MuData(dict(modalities))
 
 
+def assemble_many(modalities: Mapping[str, AnnData]) -> MuData:
+    """Like `assemble`, if the first modality has all the cells. mudata's own joins take the square of the time."""
+    first, obs_names = next(iter(modalities)), next(iter(modalities.values())).obs_names
+    var = pd.DataFrame(index=pd.Index(np.concatenate([names(adata.var_names) for adata in modalities.values()])))
+    mdata, start = assemble({first: AnnData(obs=pd.DataFrame(index=obs_names), var=var)}), 0
+    for name, adata in modalities.items():
+        rows, columns = np.zeros(len(obs_names), np.uint32), np.zeros(len(var), np.uint32)
+        rows[obs_names.get_indexer(adata.obs_names)] = np.arange(adata.n_obs) + 1
+        columns[start : (start := start + adata.n_vars)] = np.arange(adata.n_vars) + 1
+        mdata.mod[name], mdata.obsmap[name], mdata.varmap[name] = adata, rows, columns
+        mdata.obsm[name], mdata.varm[name] = rows > 0, columns > 0
+    return mdata
+
+
 def require_mudata(data: Any, argument: str = "mdata") -> MuData:
     if isinstance(data, MuData):
         return data

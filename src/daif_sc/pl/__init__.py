@@ -7,12 +7,14 @@ from ._convergence import convergence
 from ._dendrogram import dendrogram
 from ._factors import factors
 from ._loadings import loadings
+from ._markers import markers
 from ._prediction import prediction
 from ._scree import scree
 from ._survival import survival
 from ._top_features import heatmap
 from ._umap import umap
 from ._variance_explained import variance_explained
+from ._volcano import volcano
 
 __all__ = [
     "affinity",
@@ -23,9 +25,11 @@ __all__ = [
     "factors",
     "heatmap",
     "loadings",
+    "markers",
     "prediction",
     "scree",
     "survival",
     "umap",
     "variance_explained",
+    "volcano",
 ]

@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,6 +21,7 @@ def associations(
     columns: str | Sequence[str | tuple[str, str]],
     groups: str | None = None,
     *,
+    baseline: str | float | Mapping[str, str | float] | None = None,
     n_factors: int = 40,
     key: str = "daif",
     ax: Axes | None = None,
@@ -39,6 +40,8 @@ def associations(
         Obs columns and `(time, event)` pairs.
     groups
         The obs column of the donors or samples, which then are the units.
+    baseline
+        The label that each other one is compared with; or a dict by column.
     n_factors
         The most factors to show: those that lead for any column. All are tested and corrected for.
     key
@@ -55,9 +58,12 @@ def associations(
     The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
     """
     whole_number("n_factors", n_factors, 1)
-    table = associate_columns(mdata, columns, groups, key)
-    names, factors = table["column"].unique(), table["factor"].unique()
-    effects, adjusted = (table[own].to_numpy().reshape(len(names), -1).T for own in ("effect", "p_adjusted"))
+    table = associate_columns(mdata, columns, groups, baseline, key)
+    has_sides = (table["kind"] == "categorical") & (table["contrast"] != "each vs rest")
+    places, names = table["column"].mask(has_sides, table["column"] + ": " + table["contrast"]).factorize()
+    rows, factors = table["factor"].factorize()
+    effects, adjusted = np.full((2, len(factors), len(names)), np.nan)
+    effects[rows, places], adjusted[rows, places] = table[["effect", "p_adjusted"]].to_numpy().T
     best_place = np.argsort(np.argsort(-np.abs(effects), axis=0), axis=0).min(1)
     shown = np.sort(np.argsort(best_place, kind="stable")[:n_factors])
     size = np.clip([0.5 * len(names), 0.18 * len(shown)], 1.5, 40)

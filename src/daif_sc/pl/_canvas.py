@@ -15,6 +15,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import Bbox
 
 from ..runtime.errors import InputError, InputTypeError
 from ._text import add_fallback_fonts, labels
@@ -51,17 +52,29 @@ class Canvas:
             self.axes = given_axes(ax, panels, overlay=overlay)
         self.figure: Figure = self.axes[0].figure.figure
 
-    def finish(self, show: bool | None, return_fig: bool) -> Drawn:
-        for ax in self.axes:
+    def finish(self, show: bool | None, return_fig: bool, inner: Axes | None = None) -> Drawn:
+        """`inner` is the main one of the axes that scanpy has put in the place of the only panel."""
+        for ax in self.axes if inner is None else [inner]:
             add_fallback_fonts(ax)
-        if self.is_own:
+        if self.is_own and inner is not None:
+            self._make_margins()
+        elif self.is_own:
             self._make_room()
         if return_fig:
             return self.figure
         if sc.settings.autoshow if show is None else show:
             plt.show()
             return None
-        return self.axes[0] if len(self.axes) == 1 else self.axes
+        return inner or (self.axes[0] if len(self.axes) == 1 else self.axes)
+
+    def _make_margins(self) -> None:
+        """Grow the figure by whatever stands outside it."""
+        outer, size = self.figure.get_tightbbox().padded(PADDING / 2), self.figure.get_size_inches().copy()
+        for ax in self.figure.axes:
+            corners = (ax.get_position().get_points() * size - outer.p0) / outer.size
+            ax.set_position(Bbox(corners))
+            ax.set_in_layout(True)
+        self.figure.set_size_inches(*outer.size)
 
     def _make_room(self) -> None:
         """Grow the figure by its labels and legends, so that long names take no room from the data."""

@@ -1,22 +1,25 @@
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..runtime.errors import InputError, InputTypeError, blames
-from ..tl._compare import ABUNDANCE, COLUMNS
+from ..donors.tables import ABUNDANCE, TYPE_COLUMNS
+from ..runtime.errors import InputError, blames
 from ._canvas import Canvas, Drawn, colorbar, row_font_size, slanted_names
 from ._heatmap import stars, write_cells
-from ._text import labels
+from ._tables import cluster_column
+from ._text import label, labels
 
 DARKEST = 6
 
 
 @blames("table")
 def comparison(
-    table: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None, return_fig: bool = False
+    table: pd.DataFrame, *, ax: Axes | Sequence[Axes] | None = None, show: bool | None = None, return_fig: bool = False
 ) -> Drawn:
     """Plot a table of :func:`~daif_sc.tl.compare`: cell types against their abundance and each modality.
 
@@ -28,7 +31,7 @@ def comparison(
     table
         The table, or some of its rows.
     ax
-        The axes to draw into; a new figure by default.
+        The axes to draw into, one for each label that was compared with a `baseline`; a new figure by default.
     show
         Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
     return_fig
@@ -38,25 +41,33 @@ def comparison(
     -------
     The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
     """
-    if not isinstance(table, pd.DataFrame):
-        raise InputTypeError(f"`table` must be the result of `tl.compare`, not {type(table).__name__}.")
-    if table.empty or not {"what", "effect", "p_adjusted"} <= set(table) or table.columns[0] in COLUMNS:
-        raise InputError(f"`table` must have rows of `tl.compare`: the cell types first, and then {COLUMNS}.")
-    keys = [table.columns[0], "what"]
-    if table.duplicated(keys).any():
-        raise InputError(f"`table` has several rows for one pair of {keys}. Plot one comparison at a time.")
-    (rows, types), (columns, whats) = (pd.factorize(table[key], sort=True) for key in keys)
+    by = cluster_column(table, "compare", TYPE_COLUMNS, ["what", "effect", "p_adjusted"])
+    table = table.assign(contrast=table.get("contrast", ""))
+    if table.duplicated([by, "what", "contrast"]).any():
+        raise InputError(f"`table` has several rows for one pair of {[by, 'what']}. Plot one comparison at a time.")
+    has_several = table.duplicated([by, "what"]).any()
+    panels = [rows for _, rows in table.groupby("contrast", observed=True)] if has_several else [table]
+    is_mixed = panels[0]["contrast"].nunique() > 1
+    size = np.clip([1.0 * table["what"].nunique(), 0.28 * table[by].nunique()] * np.array(1 + 0.6 * is_mixed), 1.5, 40)
+    canvas = Canvas(ax, len(panels), size=(size[0], size[1]))
+    for panel, rows in zip(canvas.axes, panels, strict=True):
+        _draw(panel, rows, by, is_mixed)
+    return canvas.finish(show, return_fig)
+
+
+def _draw(ax: Axes, table: pd.DataFrame, by: str, is_mixed: bool) -> None:
+    """If the contrasts are mixed, each cell names its own."""
+    (rows, types), (columns, whats) = (pd.factorize(table[key], sort=True) for key in (by, "what"))
     effects, adjusted = np.full((2, len(types), len(whats)), np.nan)
     effects[rows, columns], adjusted[rows, columns] = table[["effect", "p_adjusted"]].to_numpy(float).T
-    size = np.clip([1.0 * len(whats), 0.28 * len(types)], 1.5, 40)
-    canvas = Canvas(ax, size=(size[0], size[1]))
-    (ax,) = canvas.axes
-
+    contrasts = dict(zip(zip(rows, columns, strict=True), table["contrast"], strict=True))
     depth = -np.log10(np.maximum(adjusted, 10.0**-DARKEST))
     colors = colormaps["Purples"].with_extremes(bad="lightgrey")
     colorbar(ax, ax.imshow(depth, cmap=colors, vmin=0, vmax=DARKEST, aspect="auto"), "-log10 adjusted p")
     texts = {
-        (i, j): (f"{effect:.2f}" if whats[j] == ABUNDANCE else f"{effect:.0%}") + stars(adjusted[i, j])
+        (i, j): (f"{effect:.2f}" if whats[j] == ABUNDANCE else f"{effect:.0%}")
+        + stars(adjusted[i, j])
+        + f"\n{label(contrasts[i, j], 24)}" * is_mixed
         for (i, j), effect in np.ndenumerate(effects)
         if np.isfinite(effect)
     }
@@ -65,4 +76,4 @@ def comparison(
     slanted_names(ax, [f"{own} (log2)" if own == ABUNDANCE else own for own in whats])
     ax.grid(False)
     ax.spines[:].set_visible(False)
-    return canvas.finish(show, return_fig)
+    ax.set_title("" if is_mixed else label(table["contrast"].iloc[0], 60))

@@ -149,9 +149,14 @@ def _layout(factors: ndarray) -> ndarray:
 
 
 def scatter(
-    ax: Axes, points: ndarray, values: pd.Categorical | ndarray | None, colors: list[str] | None, **options: Any
+    ax: Axes,
+    points: ndarray,
+    values: pd.Categorical | ndarray | None,
+    colors: list[str] | None,
+    unit: str,
+    **options: Any,
 ) -> None:
-    """Draw the cells that have coordinates. `colors` go with categorical `values`, and `options` to scanpy."""
+    """Draw the cells that have coordinates. `colors` are for labels, `unit` for numbers, `options` for scanpy."""
     rows = np.isfinite(points).all(1)
     adata = AnnData(obs=pd.DataFrame(index=np.flatnonzero(rows).astype(str)))
     adata.obsm["X_umap"] = points[rows]
@@ -178,4 +183,4 @@ def scatter(
         adata, "umap", color=None if values is None else "color", ax=ax, show=False, **defaults | options
     )
     if isinstance(values, ndarray) and "colorbar_loc" not in options:
-        colorbar(ax, ax.collections[first:][-1])
+        colorbar(ax, ax.collections[first:][-1], unit)

@@ -93,7 +93,7 @@ def prediction(
     if points is not None:
         values = np.where(known, errors[groups.codes], np.nan)
         title, largest = f"{outcome.metric} by {label(groupby, 24)}", np.nan_to_num(errors).max() or 1
-        scatter(canvas.axes[0], points, values, None, title=title, vmin=0, vmax=largest)
+        scatter(canvas.axes[0], points, values, None, "", title=title, vmin=0, vmax=largest)
 
     bars, colors = canvas.axes[-1], category_colors(mdata, groupby, groups.categories)
     _draw_errors(bars, errors[present], [colors[code] for code in present], outcome)

@@ -1,7 +1,8 @@
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy import ndarray
 from ..io.columns import find_column, find_feature, obs_keys, read_feature
 from ..io.container import require_mudata
 from ..io.names import examples
+from ..reference.normalising import SCALES, Normaliser
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError, blames
 from ..storage.entry import any_entry
@@ -59,7 +61,8 @@ def umap(
     cluster
         Use only this fusion cluster's factors, and the cells that have one of its modalities.
     layer
-        The layer that features are read from, or None for `X`.
+        A layer whose features are drawn as they are. By default they are on the scale of
+        :func:`get.normalized <daif_sc.get.normalized>`, which the colour bar names.
     key
         The `key_added` of the integration.
     ax
@@ -102,7 +105,10 @@ def umap(
             raise InputError(f"`cluster` must be one of the fusion clusters {known}; got {cluster}.", "cluster")
         scope = f"cluster {cluster}"
     keys = [] if color is None else one_or_several("color", color)
-    panels = [(label(name), *_read(mdata, name, modality, layer)) for name in keys] or [("", None, None)]
+    normaliser = cache(partial(Normaliser.of, mdata, layer="auto", key=key))
+    panels = [(label(name), *_read(mdata, name, modality, layer, normaliser)) for name in keys] or [
+        ("", None, None, "")
+    ]
     titles = kwargs.pop("title", None)
     titles = [panel[0] for panel in panels] if titles is None else one_or_several("title", titles)
     if len(titles) != len(panels):
@@ -119,7 +125,7 @@ def umap(
         points, background = on_reference(mdata, reference, entry, key, modality, cluster)
 
     canvas = Canvas(ax, len(panels), size=(3.8, 3.8))
-    for panel, title, (_, values, colors) in zip(canvas.axes, titles, panels, strict=True):
+    for panel, title, (_, values, colors, scale) in zip(canvas.axes, titles, panels, strict=True):
         if background is not None:
             size = min(120_000 / len(background), MAX_POINT_SIZE)
             panel.scatter(
@@ -132,7 +138,7 @@ def umap(
                 rasterized=len(background) > 5000,
             )
             kwargs = kwargs if "s" in kwargs else {"size": max(min(size, 120_000 / len(points)), 8)} | kwargs
-        scatter(panel, points, values, colors, title=title, **kwargs)
+        scatter(panel, points, values, colors, scale, title=title, **kwargs)
         if scope:
             panel.set(xlabel=f"UMAP1 ({scope})", ylabel=f"UMAP2 ({scope})")
     return canvas.finish(show, return_fig)
@@ -150,22 +156,26 @@ def _check_reference(reference: MuData, entry: Mapping[str, Any], key: str, moda
 
 
 def _read(
-    mdata: MuData, name: str, modality: str | None, layer: str | None
-) -> tuple[pd.Categorical | ndarray, list[str] | None]:
-    """The values that a name in `color` stands for, and the colours of their categories."""
+    mdata: MuData, name: str, modality: str | None, layer: str | None, normaliser: Callable[[str], Normaliser]
+) -> tuple[pd.Categorical | ndarray, list[str] | None, str]:
+    """The values that a name in `color` stands for, the colours of their categories, and the name of their scale."""
     if modality is not None and name in mdata.mod[modality].obs.columns:
         name = f"{modality}:{name}"
-    column = find_column(mdata, name)
+    column, scale = find_column(mdata, name), ""
     if column is None:
         holders = [m for m, adata in mdata.mod.items() if {name, name.removeprefix(f"{m}:")} & set(adata.var_names)]
         if not holders:
             raise InputError(_unknown(mdata, name), "color")
-        column = read_feature(mdata, *find_feature(mdata, name, modality if modality in holders else None), layer)
+        holder, feature = find_feature(mdata, name, modality if modality in holders else None)
+        if layer is None:
+            column, scale = normaliser(holder).feature(mdata, feature), SCALES[normaliser(holder).assay]
+        else:
+            column, scale = read_feature(mdata, holder, feature, layer), label(layer)
     if (column := column.infer_objects()).dtype.kind in "iuf":
         values = column.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(np.isfinite(values), values, np.nan), None
+        return np.where(np.isfinite(values), values, np.nan), None, scale
     categories = as_categories(column)
-    return categories, category_colors(mdata, name, categories.categories)
+    return categories, category_colors(mdata, name, categories.categories), scale
 
 
 def _unknown(mdata: MuData, name: str) -> str:

@@ -1,8 +1,8 @@
-"""From samples, of which a donor can have several, to comparisons in which each donor is one row."""
+"""From samples, of which a donor can have several, to regressions in which each donor is one row."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,14 +30,16 @@ def span(columns: ndarray) -> ndarray:
 class Contrast:
     """A regression of `mixing @ values` (donors, ...) on `x` and on the orthonormal `nuisance`.
 
-    `share` is the part of the column's variance that it tests. It `is_single` if all donors but one have the same `x`.
+    `share` is the part of the column's variance that it tests. The rows are the means of `donors`, or if it
+    `is_within` their slopes.
     """
 
     mixing: sp.csr_array
     x: ndarray
     nuisance: ndarray
     share: float
-    is_single: bool = False
+    donors: ndarray
+    is_within: bool
 
     @property
     def freedom(self) -> int:
@@ -48,75 +50,70 @@ class Contrast:
         """Why it cannot be tested: it is "confounded" with covariates, rests on a "single" donor, or has "few"."""
         if np.linalg.norm(without(self.nuisance, self.x)) < ZERO:
             return "confounded"
-        if self.is_single:
+        if not self.is_within and np.count_nonzero(np.abs(self.x - np.median(self.x)) > ZERO) == 1:
             return "single"
         return "few" if self.freedom < MIN_FREEDOM else None
 
-    def beyond(self, level: ndarray) -> Contrast | None:
-        """Also adjusted for the samples' `level`. None if that does not follow the column, and so cannot mislead."""
-        own, x = without(self.nuisance, self.mixing @ level), without(self.nuisance, self.x)
-        if betaincc(0.5, (self.freedom - 1) / 2, (x @ own) ** 2 / ((x @ x) * (own @ own) + ZERO**4)) > SUSPECT:
-            return None
-        return replace(self, nuisance=span(np.column_stack([self.nuisance, own])))
+    def follows(self, level: ndarray) -> float:
+        """The p-value of a plain regression of the samples' `level` on the column."""
+        rows, x = without(self.nuisance, self.mixing @ level), without(self.nuisance, self.x)
+        explained = (x @ rows) ** 2 / ((x @ x) * (rows @ rows) + ZERO**4)
+        return float(betaincc(0.5, (self.freedom - 1) / 2, min(explained, 1)))
+
+    def adjusted_for(self, columns: ndarray) -> Contrast:
+        """With these (donors, columns) among the nuisance."""
+        return replace(self, nuisance=span(np.column_stack([self.nuisance, columns])))
+
+    def beyond(self, level: ndarray) -> Contrast:
+        """Also adjusted for the samples' `level`, if that follows the column. Otherwise it cannot mislead."""
+        return self if self.follows(level) > SUSPECT else self.adjusted_for(self.mixing @ level)
 
     def weighted(self, weights: ndarray) -> tuple[ndarray, ndarray]:
-        """For rows that are multiplied by `weights`: the nuisance, and what it leaves of `x`."""
-        nuisance = np.linalg.qr(self.nuisance * weights[:, None])[0]
-        return nuisance, without(nuisance, self.x * weights)
+        """For rows that are multiplied by `weights` (..., donors): the nuisance, and what it leaves of `x`."""
+        nuisance, x = np.linalg.qr(self.nuisance * weights[..., None])[0], (self.x * weights)[..., None]
+        return nuisance, (x - nuisance @ (nuisance.mT @ x))[..., 0]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """By sample: the code of its donor, the `scores` of the column, and the coded `covariates`, of about unit size.
+    """By sample: the code of its donor, the column's `score`, and the coded `covariates`, of about unit size.
 
-    `scores` has one column for a number or two labels. For more it has one for each, against all the others.
+    The score is 0 or 1 for the two sides of a comparison, or a number in units of its sd.
     """
 
     donors: ndarray
-    scores: ndarray
+    score: ndarray
     covariates: ndarray
 
     def take(self, rows: ndarray) -> Layout:
-        return Layout(self.donors[rows], self.scores[rows], self.covariates[rows])
-
-    @property
-    def n_donors(self) -> int:
-        return len(np.unique(self.donors))
+        return Layout(self.donors[rows], self.score[rows], self.covariates[rows])
 
     def contrasts(self) -> Iterator[Contrast]:
-        """Donors' means are compared as far as the column differs between them, and their slopes as far as within."""
+        """Donors' slopes are compared as far as the column differs within them, and their means as far as between.
+
+        If it differs mostly within them, a donor's mean only tells which visits it missed. Those who miss some may
+        differ from the rest for other reasons, so then only donors with a single value are compared with each other.
+        """
         if not len(self.donors):
             return
-        donors = np.unique(self.donors, return_inverse=True)[1]
+        names, donors = np.unique(self.donors, return_inverse=True)
         members = indicator(donors)
         means = sp.diags_array(1 / members.sum(1)) @ members
-        for score in self.scores.T:
-            within = score - (usual := means @ score)[donors]
-            if usual.std() > ZERO:
-                nuisance = span(np.column_stack([np.ones(len(usual)), means @ self.covariates]))
-                is_single = np.count_nonzero(np.abs(usual - np.median(usual)) > ZERO) == 1
-                yield Contrast(means, usual, nuisance, usual.var(), is_single)
-            if (varies := (lengths := np.sqrt(members @ within**2)) > ZERO).any():
-                # At unit length, a slope is as noisy as one sample, whatever the donor's spread of the column.
-                slopes = sp.diags_array(1 / lengths[varies]) @ members[varies] @ sp.diags_array(within)
-                yield Contrast(slopes, lengths[varies], span(slopes @ self.covariates), np.mean(means @ within**2))
+        within = self.score - (usual := means @ self.score)[donors]
+        lengths, inside = np.sqrt(members @ within**2), float(np.mean(means @ within**2))
+        compared = (lengths <= ZERO) | (inside <= usual.var())
+        if compared.any() and (x := usual[compared]).std() > ZERO:
+            nuisance = span(np.column_stack([np.ones(len(x)), means[compared] @ self.covariates]))
+            yield Contrast(means[compared], x, nuisance, x.var() * compared.mean(), names[compared], False)
+        if (varies := lengths > ZERO).any():
+            # At unit length, a slope is as noisy as one sample, whatever the donor's spread of the column.
+            slopes = sp.diags_array(1 / lengths[varies]) @ members[varies] @ sp.diags_array(within)
+            yield Contrast(slopes, lengths[varies], span(slopes @ self.covariates), inside, names[varies], True)
 
     def testable(self) -> list[Contrast]:
-        found = [own for own in self.contrasts() if own.fault is None]
-        return [replace(own, share=own.share / sum(other.share for other in found)) for own in found]
+        found = [contrast for contrast in self.contrasts() if contrast.fault is None]
+        return [replace(contrast, share=contrast.share / sum(other.share for other in found)) for contrast in found]
 
-
-@dataclass(frozen=True)
-class Result:
-    effect: float
-    p_value: float
-    n_donors: int
-
-
-def best(results: Sequence[Result], contrasts: Sequence[Contrast], n_donors: int) -> Result:
-    """The clearest result, by a Bonferroni correction that gives each contrast its share of the level."""
-    pairs = [(own.p_value / each.share, own) for own, each in zip(results, contrasts, strict=True) if own.p_value >= 0]
-    if not pairs:
-        return Result(np.nan, np.nan, n_donors)
-    p_value, result = min(pairs, key=lambda pair: pair[0])
-    return replace(result, p_value=min(p_value, 1))
+    def n_donors(self, contrasts: list[Contrast]) -> int:
+        """Those that take part in these contrasts; or all, if there is none."""
+        return len(np.unique(np.concatenate([contrast.donors for contrast in contrasts] or [self.donors])))

@@ -1,46 +1,24 @@
-"""Whether the profile of one cell type in one modality follows a donor's column.
+"""Whether a whole profile, such as that of one cell type in one modality, follows a donor's column.
 
 Profiles are means, and all that is done to them is linear. So fewer cells or reads make a donor noisier, and do not
-move it. Features and donors are scaled to equal noise, and two tests share the level:
-
-- for a change in many features, the share of the variance that the column explains;
-- for a change in few, the smallest p-values of single features, once the variation that many share is damped.
-
-Both compare the column with a direction drawn at random among the donors, which unlike a permutation gives small
-p-values with few of them, and needs no draws.
+move it. Features and donors are scaled to equal noise, and the share of the variance that the column explains is
+compared with that of a direction drawn at random among the donors. Unlike a permutation, that gives small p-values
+with few of them, and needs no draws.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from numpy import ndarray
-from scipy.special import betainc, digamma, ndtr, ndtri, polygamma, stdtr
+from scipy.special import ndtr, ndtri
 
 from ..core.data.tall import without
-from .contrasts import ZERO, Contrast, Result, span
+from .contrasts import MIN_FREEDOM, ZERO, Contrast, span
+from .features import Changes, learnt_weights, size_weights, standardised
+from .slopes import trend_in
 
-# What is learnt across features needs this many for each number: a term of a trend, or a donor's noise.
-FEATURES_PER_TERM = 10
-# No donor counts for more than about two typical ones. A weight that grows would shrink its own residuals.
-MAX_WEIGHT = 1.5
-# The smallest p-values that are looked at. Each must be among the first 5% of the features.
-RANKS = np.array([1, 4, 16])
-# With 6, made-up conditions of a dozen real donors give too many small p-values.
-FREEDOM_PER_DONOR = 4
-
-
-def _moderated(variances: ndarray, freedom: int, trend: ndarray) -> tuple[ndarray, float]:
-    """Shrunk to a `trend` across the features by empirical Bayes (Smyth, 2004); and the freedom that this adds."""
-    variances = np.maximum(variances, 1e-100)
-    if not trend.shape[1]:
-        return variances, 0.0
-    logs = np.log(variances) - digamma(freedom / 2) + np.log(freedom / 2)
-    residuals, count = without(trend, logs), len(logs) - trend.shape[1]
-    # The variance of the true logarithms, at least as large as its own standard error.
-    chance = polygamma(1, freedom / 2)
-    added = 1 + 2 / max(residuals @ residuals / count - chance, chance * np.sqrt(2 / count))
-    usual = np.exp(logs - residuals + digamma(added / 2) - np.log(added / 2))
-    return (added * usual + freedom * variances) / (added + freedom), added
+# More donors are dealt into teams of this size, so that the time grows in proportion to them.
+MAX_TEAM = 200
 
 
 def _tail(values: ndarray, mean: float) -> float:
@@ -58,69 +36,46 @@ def _tail(values: ndarray, mean: float) -> float:
     return float(ndtr(-np.sign(point) * (root + np.log(slope / root) / root)))
 
 
-def _few_features(values: ndarray, x: ndarray, room: ndarray, freedom: int, trend: ndarray) -> float:
-    """From moderated t-tests on `x`, of unit length. `room` is the share of each row's variance that `values` have."""
-    slopes = x @ values
-    squares = (values - np.outer(x, slopes)) ** 2
-    variances, added = _moderated(squares.sum(0) / (freedom - 1), freedom - 1, trend)
-    # A small group may be the noisier one, or hold an outlier, and then its own residuals count.
-    variances = np.maximum(variances, (x**2 / np.maximum(room - x**2, ZERO)) @ squares)
-    # One donor can have a hundred times the usual of a gene. So the fewer that make a slope, the longer its tail.
-    agreeing = slopes**2 / np.maximum(x**2 @ values**2, 1e-300)
-    tails = np.clip(FREEDOM_PER_DONOR * (agreeing - 1), 0.5, freedom - 1 + added)
-    ranks = RANKS[max(1, len(slopes) // 20) >= RANKS]
-    p_values = np.sort(2 * stdtr(tails, -np.sqrt(slopes**2 / variances)))[ranks - 1]
-    return len(ranks) * betainc(ranks, len(slopes) - ranks + 1, p_values).min()
+def any_feature(found: Changes, contrasts: list[Contrast]) -> float:
+    """The p-value that no single feature changes (Simes, 1986).
+
+    That lies far in the tail, where a feature that is on in some donors and off in others, as by sex, makes what was
+    learnt from the rest of no use. So the freedom is only that of the donors who make the slope.
+    """
+    pulls = [without(contrast.nuisance, contrast.x) ** 2 for contrast in contrasts]
+    freedom = sum(
+        min(each.freedom, pull.sum() ** 2 / (pull @ pull)) - 1 for each, pull in zip(contrasts, pulls, strict=True)
+    )
+    p_values = np.sort(found.p_values(freedom))
+    return float(np.min(p_values * len(p_values) / np.arange(1, len(p_values) + 1)))
 
 
-def _standardised(values: ndarray, nuisance: ndarray, trend: ndarray) -> tuple[ndarray, ndarray]:
-    """The residuals in units of each feature's sd, and that sd."""
-    residuals, freedom = without(nuisance, values), len(values) - nuisance.shape[1]
-    spread = np.sqrt(_moderated(np.sum(residuals**2, axis=0) / freedom, freedom, trend)[0])
-    return residuals / spread, spread
-
-
-def _weights(values: ndarray, weights: ndarray, contrast: Contrast, trend: ndarray) -> ndarray:
-    """One over each donor's noise, which its many features measure. The column has no part in it."""
-    for _ in range(3):
-        nuisance = contrast.weighted(weights)[0]
-        squares = np.sum(_standardised(values * weights[:, None], nuisance, trend)[0] ** 2, axis=1)
-        measured = squares / np.maximum(1 - np.vecdot(nuisance, nuisance), ZERO)
-        weights = weights / np.sqrt((measured + FEATURES_PER_TERM) / (values.shape[1] + FEATURES_PER_TERM))
-        weights = np.minimum(weights, MAX_WEIGHT * np.median(weights))
-    return weights
-
-
-def state(profiles: ndarray, n_cells: ndarray, level: ndarray, background: ndarray, contrast: Contrast) -> Result:
-    """For `profiles` as (samples, features), of so many cells each. The effect is a share of the variance.
+def whole_profile(
+    profiles: ndarray, n_cells: ndarray, level: ndarray, background: ndarray, contrast: Contrast
+) -> tuple[float, float]:
+    """For `profiles` as (samples, features), of so many cells each: the share of the variance, and its p-value.
 
     A feature's noise depends on its `level`. No difference along the columns of `background` (features, ...) counts.
     """
     values, freedom = contrast.mixing @ profiles, contrast.freedom
     varies = np.linalg.norm(without(contrast.nuisance, values), axis=0) > ZERO * np.abs(profiles).max(0)
-    if contrast.fault or not varies.any():
-        return Result(np.nan, np.nan, len(values))
-    values, level = values[:, varies], level[varies]
-    trend = span(np.vander((level - level.mean()) / (level.std() or 1), min(4, len(level) // FEATURES_PER_TERM)))
-    weights = 1 / np.sqrt(contrast.mixing**2 @ (1 + np.median(n_cells) / n_cells))
-    spread = _standardised(values * weights[:, None], contrast.weighted(weights)[0], trend)[1]
+    if not varies.any():
+        return np.nan, np.nan
+    values, trend, weights = values[:, varies], trend_in(level[varies]), size_weights(n_cells, contrast)
+    spread = standardised(values * weights[:, None], contrast.weighted(weights)[0], trend)[1]
     # A small panel must keep most of its directions, so it loses only the first of these.
-    removed = background[varies, : len(level) // 3] / spread[:, None]
+    removed = background[varies, : varies.sum() // 3] / spread[:, None]
     values = without(span(removed / np.maximum(np.linalg.norm(removed, axis=0), 1e-300)), (values / spread).T).T
     if np.linalg.norm(without(contrast.nuisance, values)) < np.sqrt(ZERO):
-        return Result(0.0, 1.0, len(values))
+        return 0.0, 1.0
 
-    weights = _weights(values, weights, contrast, trend)
+    # Four donors of equal noise have their three ways to be paired as their axes, so that one always stands out.
+    weights = learnt_weights(values, weights, contrast, trend) if freedom > MIN_FREEDOM else weights
     nuisance, x = contrast.weighted(weights)
-    (values, remaining), x = _standardised(values * weights[:, None], nuisance, trend), x / np.linalg.norm(x)
-    squares, axes = np.linalg.eigh(values @ values.T)
-    squares *= freedom / squares.sum()
-    explained = (x @ axes) ** 2 @ squares
-    damping = (axes / np.sqrt(squares + 1)) @ axes.T
-    x, room = damping @ x, 1 - np.vecdot(nuisance, nuisance)
-    # In their own units, since a feature's sd holds the very change that is looked for.
-    few = _few_features(damping @ values * spread * remaining, x / np.linalg.norm(x), room, freedom, trend)
+    values, x = standardised(values * weights[:, None], nuisance, trend)[0], x / np.linalg.norm(x)
+    values *= np.sqrt(freedom) / np.linalg.norm(values)
+    teams = np.array_split(np.random.default_rng(0).permutation(len(x)), -(-len(x) // MAX_TEAM))
+    squares = np.sort(np.concatenate([np.linalg.eigvalsh(values[team] @ values[team].T) for team in teams]))
+    chance = _tail(squares[-freedom:], sum(np.sum((x[team] @ values[team]) ** 2) for team in teams))
     # Once the donors are equally noisy, a balanced column varies this much more than a random direction does.
-    many = ndtr(ndtri(_tail(squares[-freedom:], explained)) / np.sqrt(1 + 2 / freedom))
-    p_value = min(2 * many, 2 * few, 1)
-    return Result(max(explained - 1, 0) / (freedom - 1), p_value, len(values))
+    return max(np.sum((x @ values) ** 2) - 1, 0) / (freedom - 1), ndtr(ndtri(chance) / np.sqrt(1 + 2 / freedom))

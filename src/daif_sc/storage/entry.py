@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from mudata import MuData
 
 from ..runtime.errors import InputError, either, spell
@@ -59,6 +60,19 @@ def model_entry(mdata: MuData, key: str) -> Stored:
     if "model" not in (entry := any_entry(mdata, key)):
         raise InputError(f"uns[{key!r}] is that of a projected query, which holds no model. Pass the reference.")
     return entry
+
+
+def batch_keys(entry: Stored) -> list[str]:
+    """The obs columns of the batches that a reference was integrated with, or that a query was projected with."""
+    return [
+        str(name) for part in ("params", "projection") for name in np.ravel(entry.get(part, {}).get("batch_key", []))
+    ]
+
+
+def stored_layer(mdata: MuData, entry: Stored, name: str) -> str | None:
+    """The layer that a modality was read from, if it still has that."""
+    layer = entry.get("projection", entry.get("params", {})).get("layer", {}).get(name)
+    return layer if layer and name in mdata.mod and layer in mdata.mod[name].layers else None
 
 
 def set_entry(mdata: MuData, key: str, entry: Stored) -> None:

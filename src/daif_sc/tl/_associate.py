@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from mudata import MuData
@@ -11,13 +11,18 @@ from ._association_table import associate_columns, by_significance
 
 @blames("mdata")
 def associate(
-    mdata: MuData, columns: str | Sequence[str | tuple[str, str]], groups: str | None = None, *, key: str = "daif"
+    mdata: MuData,
+    columns: str | Sequence[str | tuple[str, str]],
+    groups: str | None = None,
+    *,
+    baseline: str | float | Mapping[str, str | float] | None = None,
+    key: str = "daif",
 ) -> pd.DataFrame:
     """Test every factor against obs columns of numbers, labels or survival.
 
-    Each test uses the cells that have the factor's modality and a value. It is an F-test whose degrees of freedom
-    allow for long tails and rare labels; for survival, on log-rank scores. Clusters that were found in these very
-    data are bound to be associated, so read only their effects.
+    Each test uses the cells that have the factor's modality and a value. It is a t-test that allows for sides of
+    unequal size and spread; for survival, Cox's score test. Clusters that were found in these very data are bound to be
+    associated, so read only their effects.
 
     Parameters
     ----------
@@ -28,18 +33,20 @@ def associate(
         categorical to treat its values as labels.
     groups
         The obs column of the donors or samples, which then are the units. A column is tested against their mean
-        factors, each as precise as its number of cells allows. If it also varies within them, each gives a slope, and
-        the slopes get a t-test. The two tests share the level as they share the column's variance.
+        factors, each as precise as its number of cells allows. If it also varies within them, each gives a slope.
+    baseline
+        The label that each other one is compared with, as in :func:`~daif_sc.tl.compare`. For several columns, a dict.
     key
         The `key_added` of the integration.
 
     Returns
     -------
-    A table with a row for each `factor` and `column`, the smallest p-values first. A test that cannot be made is NaN.
+    A table with a row for each `factor`, `column` and `contrast`, the smallest p-values first. A test that cannot be
+    made is NaN.
 
     `effect`
-        For numbers, the correlation. For two labels, the correlation with being the second category. For more, the
-        correlation ratio, from 0 to 1. For survival, the log hazard ratio for one sd of the factor.
+        For numbers, the correlation. For a contrast "b vs a", the correlation with being b. For more labels and no
+        `baseline`, the correlation ratio, from 0 to 1. For survival, the log hazard ratio for one sd of the factor.
     `p_value`, `p_adjusted`
         Two-sided; and after Benjamini and Hochberg's correction over the whole table.
     `kind`, `n`
@@ -51,4 +58,4 @@ def associate(
     --------
     >>> daif.tl.associate(mdata, ["age", "disease", ("os_days", "os_event")], groups="donor")
     """
-    return by_significance(associate_columns(mdata, columns, groups, key))
+    return by_significance(associate_columns(mdata, columns, groups, baseline, key))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,28 +10,15 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
-from ..donors.columns import check_removed, read_groups, unnamed_groups
+from ..donors.columns import check_removed, check_units, label_column, read_groups, unnamed_groups
+from ..donors.tested import Tested, read_column
 from ..get._reading import read_factors, technical_factors
-from ..heads.missing import check_censoring
-from ..heads.target import as_numbers, event_indicator
-from ..io.columns import obs_column
-from ..io.names import names
 from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.log import warn
-from ..stats.association import MIN_UNITS, Column, association
+from ..stats.association import Found, association, correlation_ratio, survival_association
+from ..stats.groups import group_means, is_constant_within
 from ..stats.multiplicity import adjusted
-from ..storage.entry import any_entry
-
-MAX_LEVELS = 200
-
-
-@dataclass(frozen=True)
-class Tested:
-    """A column's `name`, and its values for the `cells` that have one."""
-
-    name: str
-    cells: ndarray
-    column: Column
+from ..storage.entry import any_entry, batch_keys
 
 
 def _keys(columns: Any) -> list[tuple[str, ...]]:
@@ -46,40 +33,28 @@ def _keys(columns: Any) -> list[tuple[str, ...]]:
     return list(dict.fromkeys(keys))
 
 
-def _coded(values: pd.Series, event: pd.Series | None = None) -> Column:
-    if event is not None:
-        return Column("survival", np.column_stack([as_numbers(values, "The time"), event_indicator(event)]))
-    if values.infer_objects().dtype.kind in "iufmM":
-        return Column("numeric", as_numbers(values, "The column"))
-    labels = pd.Categorical(values).remove_unused_categories()
-    if len(labels.categories) > min(MAX_LEVELS, max(len(values) - 2, 2)):
-        raise InputError(
-            f"The column {values.name!r} has {len(labels.categories)} labels for {len(values)} cells; the limit is "
-            f"{MAX_LEVELS}, and labels must repeat. If it holds numbers, convert it to a numeric type."
-        )
-    return Column("categorical", labels.codes)
-
-
-def read_column(mdata: MuData, *keys: str) -> Tested:
-    """One obs column, or a time and an event."""
-    series = [obs_column(mdata, key, "columns").rename(key) for key in keys]
-    if len(series) == 2:
-        check_censoring(*series)
-    cells = np.flatnonzero(np.all([own.notna().to_numpy() for own in series], axis=0))
-    return Tested(", ".join(keys), cells, _coded(*(own.iloc[cells] for own in series)))
-
-
 @blames("columns")
-def read_columns(mdata: MuData, columns: Any) -> list[Tested]:
-    return [read_column(mdata, *keys) for keys in _keys(columns)]
+def read_columns(mdata: MuData, columns: Any, baseline: Any = None) -> list[Tested]:
+    """The `baseline` is a label of the only column, or a dict of labels by column."""
+    keys = _keys(columns)
+    single = [key[0] for key in keys if len(key) == 1]
+    if not isinstance(baseline, Mapping):
+        if baseline is not None and len(single) != 1:
+            raise InputError(
+                f"Say which column the {spell('baseline')} is for, as in {{column: {baseline!r}}}.", "baseline"
+            )
+        baseline = {} if baseline is None else {single[0]: baseline}
+    if unknown := [name for name in baseline if name not in single]:
+        raise InputError(f"{spell('baseline')} names {unknown}, but the columns are {single}.", "baseline")
+    return [read_column(mdata, *key, baseline=baseline.get(key[0])) for key in keys]
 
 
-def _groups(column: pd.Series | None, tested: Tested) -> ndarray | None:
-    """The codes of the tested cells."""
+def _groups(column: pd.Series | None, tested: Tested) -> ndarray:
+    """The codes of the tested cells. Without a column, each is a group of its own."""
     if column is None:
-        return None
+        return np.arange(len(tested.cells))
     codes = read_groups(column, tested.cells, f"a value of {tested.name!r}")[0]
-    if tested.column.kind == "survival" and tested.column.varies_within(codes):
+    if tested.kind == "survival" and not is_constant_within(tested.values, codes):
         raise InputError(
             f"The outcome {tested.name!r} differs within groups of {column.name!r}; each needs one.", "groups"
         )
@@ -87,52 +62,79 @@ def _groups(column: pd.Series | None, tested: Tested) -> ndarray | None:
 
 
 def _check_independence(mdata: MuData, tested: Tested) -> None:
-    values, distinct = tested.column.values, len(np.unique(tested.column.values))
-    n_classes = distinct if tested.column.kind == "categorical" else 0
-    if distinct > 1 and (found := unnamed_groups(mdata, tested.cells, values, n_classes, [tested.name])):
+    distinct = len(np.unique(tested.values))
+    if distinct > 1 and (
+        found := unnamed_groups(mdata, tested.cells, tested.values, len(tested.labels), [tested.name])
+    ):
         warn(
             f"{tested.name!r} is constant within the levels of {found[0]!r}. If those are samples, their cells are not "
             f"independent, and its p-values are far too small: pass {spell('groups', found[0])}."
         )
 
 
-def _rows(factors: pd.DataFrame, tested: Tested, groups: ndarray | None) -> pd.DataFrame:
+def _results(factors: ndarray, tested: Tested, values: ndarray, groups: ndarray) -> Iterator[tuple[str, Found]]:
+    """By the name of the contrast."""
+    comparisons, nothing = tested.comparisons(), Found.nothing(factors.shape[1], len(np.unique(groups)))
+    if tested.kind == "survival":
+        _, first, groups = np.unique(groups, return_index=True, return_inverse=True)
+        yield (
+            "hazard per sd",
+            survival_association(group_means(factors, groups), values[first]) if len(first) else nothing,
+        )
+        return
+    found = []
+    for comparison in comparisons:
+        rows = ~np.isnan(score := comparison.score(values))
+        found.append(association(factors if rows.all() else factors[rows], score[rows], groups[rows]))
+    if len(tested.labels) == 2 or tested.kind == "numeric" or (comparisons and tested.baseline is not None):
+        yield from zip((comparison.name for comparison in comparisons), found, strict=True)
+    elif made := [result for result in found if not np.isnan(result.p_value).all()]:
+        p_values = np.minimum(len(made) * np.min([result.p_value for result in made], axis=0), 1)
+        effects = correlation_ratio(factors, values, groups)
+        yield "each vs rest", Found(effects, p_values, max(result.n_units for result in made))
+    else:
+        yield "each vs rest", nothing
+
+
+def _rows(factors: pd.DataFrame, tested: Tested, groups: ndarray) -> Iterator[pd.DataFrame]:
     """One modality's factors against one column, on the cells that have both."""
-    values = factors.to_numpy()[tested.cells]
+    values = factors.to_numpy(float)[tested.cells]
     has = np.isfinite(values).all(1)
-    found = association(values[has], tested.column.take(has), None if groups is None else groups[has])
-    results = {"effect": found.effect, "p_value": found.p_value, "p_adjusted": np.nan}
-    details = {"kind": tested.column.kind, "n": found.n_units}
-    return pd.DataFrame({"factor": factors.columns, "column": tested.name, **results, **details})
+    for contrast, found in _results(values[has], tested, tested.values[has], groups[has]):
+        results = {"effect": found.effect, "p_value": found.p_value, "p_adjusted": np.nan}
+        details = {"kind": tested.kind, "n": found.n_units, "contrast": contrast}
+        yield pd.DataFrame({"factor": factors.columns, "column": tested.name, **results, **details})
 
 
 def association_table(
     factors: dict[str, pd.DataFrame], columns: list[Tested], groups: pd.Series | None
 ) -> pd.DataFrame:
-    """By column, then by factor. The p-values are adjusted over the whole table."""
+    """The p-values are adjusted over the whole table."""
     grouped = [(tested, _groups(groups, tested)) for tested in columns]
-    table = pd.concat([_rows(own, *pair) for pair in grouped for own in factors.values()], ignore_index=True)
+    parts = [rows for pair in grouped for modality in factors.values() for rows in _rows(modality, *pair)]
+    table = pd.concat(parts, ignore_index=True)
     table["p_adjusted"], is_tested = adjusted(table["p_value"]), table["p_value"].notna()
-    if untested := [own.name for own in columns if not is_tested[table["column"] == own.name].any()]:
+    if untested := [tested.name for tested in columns if not is_tested[table["column"] == tested.name].any()]:
         warn(
-            f"The columns {untested} cannot be tested, and get NaN. A column must vary, and needs values for at least "
-            f"{MIN_UNITS} {'cells' if groups is None else 'groups'}, and for more of them than it has labels."
+            f"The columns {untested} cannot be tested, and get NaN. A column must vary, with at least two "
+            f"{'cells' if groups is None else 'groups'} on each side."
         )
     return table
 
 
-def associate_columns(mdata: MuData, columns: Any, groups: str | None, key: str) -> pd.DataFrame:
-    factors, tested = read_factors(mdata, key), read_columns(mdata, columns)
-    for own in tested if groups is None else ():
-        _check_independence(mdata, own)
-    entry = any_entry(mdata, key)
-    batch_keys = [
-        name for own in ("params", "projection") for name in np.ravel(entry.get(own, {}).get("batch_key", []))
-    ]
-    for own in tested:
-        check_removed(mdata, names(batch_keys), own.cells, own.column.values, [own.name])
-    table = association_table(factors, tested, None if groups is None else obs_column(mdata, groups, "groups"))
-    return table.assign(is_technical=table["factor"].isin(technical_factors(entry)))
+def associate_columns(mdata: MuData, columns: Any, groups: str | None, baseline: Any, key: str) -> pd.DataFrame:
+    factors, tested, entry = read_factors(mdata, key), read_columns(mdata, columns, baseline), any_entry(mdata, key)
+    units = None if groups is None else label_column(mdata, groups, "groups")
+    for column in tested:
+        if groups is None:
+            _check_independence(mdata, column)
+        check_removed(mdata, batch_keys(entry), column.cells, column.values, [column.name])
+    table = association_table(factors, tested, units)
+    if groups is not None:
+        codes = _groups(units, tested[0])
+        check_units(mdata, groups, tested[0].cells, codes, codes, [column.name for column in tested])
+    contrasts = table.pop("contrast")
+    return table.assign(is_technical=table["factor"].isin(technical_factors(entry)), contrast=contrasts)
 
 
 def by_significance(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""What marks each cluster: the features of every modality, ranked against the other cells of the same batch."""
