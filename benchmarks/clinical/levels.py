@@ -47,7 +47,8 @@ def _study(whole: MuData, n_cases: int, n_controls: int, change: str, rng: np.ra
         rate = np.full(x.nnz, 0.2 if "reads" in change else 1.0)
         if "varied" in change:
             rate = np.minimum(rng.lognormal(-1, 0.3, (len(donors), x.shape[1])), 1)[donor[x.row], x.col]
-        x.data = rng.binomial(x.data.astype(int), np.where(donor[x.row] < n_cases, rate, 1)).astype(np.float32)
+        thinned = (donor[x.row] < n_cases) & (rate < 1)
+        x.data[thinned] = rng.binomial(x.data[thinned].astype(int), rate[thinned])
         modalities[name] = AnnData(sp.csr_matrix(x), obs.iloc[cells, :0], adata.var[[]])
     mdata = MuData(modalities)
     mdata.obs = obs.iloc[cells].assign(made_up=np.where(donor < n_cases, "treated", "control"))

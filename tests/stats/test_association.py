@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from daif_sc.stats.association import association, survival_association
+from daif_sc.stats.association import Grouped, survival_association
 
 DONORS = np.repeat(np.arange(12), 30)
 RNG = np.random.default_rng(0)
@@ -13,6 +13,17 @@ NULLS = {
     "number within": RNG.normal(size=len(DONORS)),
     "label within": 1.0 * (np.arange(len(DONORS)) % 3 == 0),
 }
+
+
+def association(factors, score, groups):
+    return Grouped.of(factors, groups).test(score)
+
+
+def test_all_labels_at_once_give_what_each_gives_alone():
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(4), [1, 3, 10, 30])
+    cells = Grouped.of(rng.standard_t(3, (44, 50)) * (4 - labels[:, None]) + 2 * labels[:, None], np.arange(44))
+    expected = cells.test_labels(labels, covariates=np.zeros((44, 0))).p_value
+    np.testing.assert_allclose(cells.test_labels(labels).p_value, expected, rtol=1e-6)
 
 
 def independent(factors, score):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import stdtr
 
 from ..core.data.tall import without
-from .contrasts import MIN_FREEDOM, Contrast, Layout
+from .contrasts import MIN_FREEDOM, Contrast, Layout, span
 from .cox import cox
 from .groups import group_means, indicator
 from .slopes import Slopes, combined, slopes
@@ -44,15 +44,13 @@ def _log_hazard_ratio(factor: ndarray, outcome: ndarray) -> float:
     return minimize_scalar(loss, bounds=(-MAX_LOG_HAZARD_RATIO, MAX_LOG_HAZARD_RATIO)).x if factor.any() else 0.0
 
 
-def _precisions(factors: ndarray, means: ndarray, groups: ndarray) -> ndarray | None:
+def _precisions(factors: ndarray, groups: ndarray) -> ndarray:
     """Of each group's means: one over the variance between groups plus that of a mean of so many cells.
 
     The former is the one at which the means scatter as much as their precisions say (Paule and Mandel, 1982). A group
     whose cells vary more than usual counts as they do, since one odd cell can make a small group's mean.
     """
-    sizes = np.bincount(groups)[:, None]
-    if len(sizes) == len(groups):
-        return None
+    sizes, means = np.bincount(groups)[:, None], group_means(factors, groups)
     squares = indicator(groups) @ (factors - means[groups]) ** 2
     within = np.maximum(squares / np.maximum(sizes - 1, 1), squares.sum(0) / (len(groups) - len(sizes)))
     low, high = np.zeros(means.shape[1]), 2 * means.var(0)
@@ -64,33 +62,87 @@ def _precisions(factors: ndarray, means: ndarray, groups: ndarray) -> ndarray | 
     return precision
 
 
-def _slopes(factors: ndarray, groups: ndarray, contrast: Contrast) -> Slopes:
-    """`groups` are codes from 0. Between them, each counts by the precision of its mean."""
-    precision = None if contrast.is_within else _precisions(factors, group_means(factors, groups), groups)
-    weights = np.ones(len(contrast.x)) if precision is None else np.sqrt(precision / precision.max(0))[contrast.donors]
-    return slopes(contrast.mixing @ factors, contrast, weights)
-
-
-def _correlation(factors: ndarray, layout: Layout, contrast: Contrast) -> ndarray:
-    """Of the groups' means; or of the rows, each from its group's mean."""
-    both = np.column_stack([layout.score, factors])
+def _correlation(rows: ndarray, layout: Layout, contrast: Contrast) -> ndarray:
+    """Of the groups' means, or of the rows within their groups, beyond the covariates."""
+    both = np.column_stack([layout.score, rows])
     if contrast.is_within:
-        both = _unit_length(both - group_means(both, layout.donors)[layout.donors])
+        both, covariates = (
+            part - group_means(part, layout.donors)[layout.donors] for part in (both, layout.covariates)
+        )
+        both = _unit_length(without(span(covariates), both))
     else:
         both = _unit_length(without(contrast.nuisance, contrast.mixing @ both))
     return np.clip(both[:, 0] @ both[:, 1:], -1, 1)
 
 
-def association(factors: ndarray, score: ndarray, groups: ndarray) -> Found:
-    """`factors` are (rows, factors), without NaN. Rows with the same code in `groups` are not independent."""
-    groups = np.unique(groups, return_inverse=True)[1]
-    layout = Layout(groups, score, np.zeros((len(score), 0)))
-    if not (contrasts := layout.testable()):
-        return Found.nothing(factors.shape[1], layout.n_donors([]))
-    parts = [_slopes(factors, groups, contrast) for contrast in contrasts]
-    correlations = np.array([_correlation(factors, layout, contrast) for contrast in contrasts])
-    surest = np.argmin([part.se for part in parts], axis=0)
-    return Found(correlations[surest, np.arange(len(surest))], combined(parts).p_value, layout.n_donors(contrasts))
+@dataclass(frozen=True)
+class Grouped:
+    """The `rows` to test, which are cells or samples; their `groups` from 0; and the `weights` of the groups' means."""
+
+    rows: ndarray
+    groups: ndarray
+    weights: ndarray | None
+
+    @classmethod
+    def of(cls, factors: ndarray, groups: ndarray, samples: ndarray | None = None) -> Grouped:
+        """`factors` are (cells, factors), without NaN. Cells of one group are not independent. `samples` run from 0."""
+        names, groups = np.unique(groups, return_inverse=True)
+        weights = None
+        if len(names) < len(groups):
+            weights = np.sqrt((precision := _precisions(factors, groups)) / precision.max(0))
+        if samples is None:
+            return cls(factors, groups, weights)
+        return cls(group_means(factors, samples), groups[np.unique(samples, return_index=True)[1]], weights)
+
+    def _slopes(self, contrast: Contrast) -> Slopes:
+        weights = (
+            np.ones(len(contrast.x)) if contrast.is_within or self.weights is None else self.weights[contrast.donors]
+        )
+        return slopes(contrast.mixing @ self.rows, contrast, weights)
+
+    def test(self, score: ndarray, covariates: ndarray | None = None, has_effect: bool = True) -> Found:
+        """Against a `score` for each row, which is NaN for those that have no part."""
+        layout = Layout(self.groups, score, np.zeros((len(score), 0)) if covariates is None else covariates)
+        if (is_out := np.isnan(score)).any():
+            return replace(self, rows=self.rows[~is_out], groups=self.groups[~is_out]).test(
+                score[~is_out], layout.covariates[~is_out], has_effect
+            )
+        if not (contrasts := layout.testable()):
+            return Found.nothing(self.rows.shape[1], layout.n_donors([]))
+        parts = list(map(self._slopes, contrasts))
+        found, effect = combined(parts).p_value, np.full(self.rows.shape[1], np.nan)
+        if has_effect:
+            layout = replace(layout, donors=np.unique(self.groups, return_inverse=True)[1])
+            correlations = np.array([_correlation(self.rows, layout, contrast) for contrast in contrasts])
+            effect = correlations[np.argmin([part.se for part in parts], axis=0), np.arange(len(found))]
+        return Found(effect, found, layout.n_donors(contrasts))
+
+    def test_labels(self, labels: ndarray, covariates: ndarray | None = None) -> Found:
+        """The clearest of the labels against the rest, by Bonferroni. The effect is the correlation ratio."""
+        if covariates is None and self.groups.max(initial=0) + 1 == len(labels):
+            p_values, n_units = _against_rest(self.rows, np.unique(labels, return_inverse=True)[1]), len(labels)
+        else:
+            found = [self.test(1.0 * (labels == label), covariates, False) for label in np.unique(labels)]
+            p_values = np.array([each.p_value for each in found if not np.isnan(each.p_value).all()])
+            n_units = max((each.n_units for each in found), default=0)
+        if not len(p_values):
+            return Found.nothing(self.rows.shape[1], n_units)
+        p_values = np.minimum(len(p_values) * p_values.min(0), 1)
+        return Found(correlation_ratio(self.rows, labels, self.groups), p_values, n_units)
+
+
+def _against_rest(rows: ndarray, labels: ndarray) -> ndarray:
+    """What `slopes` gives for independent rows, Student's and Welch's tests, for all the labels in one pass."""
+    members, rows, n = indicator(labels), rows - rows.mean(0), len(rows)
+    own = members.sum(1)[:, None], members @ rows, members @ rows**2
+    is_testable = (np.minimum(own[0], n - own[0]) > 1)[:, 0]
+    sizes, sums, squares = (np.array([part, part.sum(0) - part])[:, is_testable] for part in own)
+    difference, squares = np.abs(np.subtract(*sums / sizes)), np.maximum(squares - sums**2 / sizes, 1e-100)
+    apart, pooled = squares / (sizes - 1) / sizes, squares.sum(0) / (n - 2) * np.sum(1 / sizes, axis=0)
+    freedom = 1 / np.maximum(*(np.sum((v / v.sum(0)) ** 2 / (sizes - 1), axis=0) for v in (apart, 1 / sizes)))
+    return 2 * np.maximum(
+        stdtr(n - 2, -difference / np.sqrt(pooled)), stdtr(freedom, -difference / np.sqrt(apart.sum(0)))
+    )
 
 
 def correlation_ratio(factors: ndarray, labels: ndarray, groups: ndarray) -> ndarray:

@@ -15,7 +15,7 @@ from ..donors.tested import Tested, read_column
 from ..get._reading import read_factors, technical_factors
 from ..runtime.errors import InputError, InputTypeError, blames, spell
 from ..runtime.log import warn
-from ..stats.association import Found, association, correlation_ratio, survival_association
+from ..stats.association import Found, Grouped, survival_association
 from ..stats.groups import group_means, is_constant_within
 from ..stats.multiplicity import adjusted
 from ..storage.entry import any_entry, batch_keys
@@ -74,26 +74,17 @@ def _check_independence(mdata: MuData, tested: Tested) -> None:
 
 def _results(factors: ndarray, tested: Tested, values: ndarray, groups: ndarray) -> Iterator[tuple[str, Found]]:
     """By the name of the contrast."""
-    comparisons, nothing = tested.comparisons(), Found.nothing(factors.shape[1], len(np.unique(groups)))
     if tested.kind == "survival":
         _, first, groups = np.unique(groups, return_index=True, return_inverse=True)
         yield (
             "hazard per sd",
-            survival_association(group_means(factors, groups), values[first]) if len(first) else nothing,
+            survival_association(group_means(factors, groups) if len(first) else factors, values[first]),
         )
-        return
-    found = []
-    for comparison in comparisons:
-        rows = ~np.isnan(score := comparison.score(values))
-        found.append(association(factors if rows.all() else factors[rows], score[rows], groups[rows]))
-    if len(tested.labels) == 2 or tested.kind == "numeric" or (comparisons and tested.baseline is not None):
-        yield from zip((comparison.name for comparison in comparisons), found, strict=True)
-    elif made := [result for result in found if not np.isnan(result.p_value).all()]:
-        p_values = np.minimum(len(made) * np.min([result.p_value for result in made], axis=0), 1)
-        effects = correlation_ratio(factors, values, groups)
-        yield "each vs rest", Found(effects, p_values, max(result.n_units for result in made))
+    elif tested.kind == "categorical" and (tested.is_against_rest or len(tested.labels) < 2):
+        yield "each vs rest", Grouped.of(factors, groups).test_labels(values)
     else:
-        yield "each vs rest", nothing
+        grouped = Grouped.of(factors, groups)
+        yield from ((each.name, grouped.test(each.score(values))) for each in tested.comparisons())
 
 
 def _rows(factors: pd.DataFrame, tested: Tested, groups: ndarray) -> Iterator[pd.DataFrame]:

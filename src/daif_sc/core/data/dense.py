@@ -63,7 +63,10 @@ class DenseBlock:
 
     def combined(self, weights: sp.csr_array) -> sp.csr_array:
         """`weights @ x`."""
-        return weights @ sp.csr_array(self.values)
+        used = np.flatnonzero(np.diff(weights.indptr))
+        sums, sizes = sp.csr_array(weights[used] @ self.values), np.zeros(weights.shape[0] + 1, int)
+        sizes[used + 1] = np.diff(sums.indptr)
+        return sp.csr_array((sums.data, sums.indices, np.cumsum(sizes)), (weights.shape[0], sums.shape[1]))
 
     def dot(self, right: ndarray) -> ndarray:
         product = self.data @ right.astype(self.data.dtype, copy=False)
