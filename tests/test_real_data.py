@@ -129,6 +129,33 @@ def test_severe_disease_shows_and_made_up_conditions_do_not(data_folder):
     assert not (daif.tl.compare(mdata, "made_up", modalities="adt", **design)["p_adjusted"] < 0.05).any()
 
 
+def test_the_covid_study_names_what_is_known(read):
+    mdata, design = read("cite_covid_donors"), {"groups": "donor", "by": "cell_type", "covariates": "batch"}
+    table = daif.tl.compare_features(mdata, "condition", **design).query("cell_type == 'Mono_Classical'")
+    effects, p_values = (table.set_index("feature")[own] for own in ("effect", "p_value"))
+    assert effects["IFI27"] > 3 and p_values["IFI27"] < 0.001 and p_values["HLA-DRA"] < 0.05
+    assert max(effects["HLA-DRA"], effects["HLA-DR"]) < -0.3
+    best = (
+        daif.tl.markers(mdata, "cell_type", batch_key="batch").query("cell_type == 'B'").groupby("what", observed=True)
+    )
+    assert {"MS4A1", "CD79A", "CD19"} <= set(best.head(10)["feature"])
+
+    daif.tl.integrate(mdata)
+    daif.tl.programs(mdata)
+    table = daif.tl.associate(mdata, "condition", on="programs", **design).query("cell_type == 'Mono_Classical'")
+    found = table[table["p_adjusted"] < 0.05]
+    assert any(found["factor"].str.contains("IFI") & (found["effect"] > 0))
+    assert any(found["factor"].str.contains("HLA-D") & (found["effect"] < 0))
+    levels = (
+        daif.tl.impute(mdata, modality="adt", remove_background=True)
+        .to_df()
+        .groupby(mdata.obs["cell_type"], observed=True)
+        .median()
+    )
+    assert levels.loc["B", "IgG1Kiso"] < 0.05 and levels.loc["CD4", "CD19"] < 0.15 * levels.loc["B", "CD19"]
+    assert levels.loc[["B", "CD4", "NK", "Mono_Classical"], "CD45"].min() > 0.3
+
+
 @pytest.mark.parametrize("sorted_batch", ["B1", "B2", "B3"])
 def test_a_batch_of_sorted_b_cells_is_not_merged_into_other_types(read, sorted_batch):
     whole = read("cite_covid_donors")

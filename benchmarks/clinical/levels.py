@@ -17,7 +17,7 @@ from ..common.data import load
 from ..common.report import row, table
 
 SETS = ("cite_covid_donors",)
-TESTS = ["abundance", "state", "features", "factors"]
+TESTS = ["abundance", "state", "features", "programs"]
 # The cases and the controls; what is done to the cases; and whether the batch is a covariate.
 DESIGNS = [
     (21, 22, "", True),
@@ -55,21 +55,24 @@ def _study(whole: MuData, n_cases: int, n_controls: int, change: str, rng: np.ra
     return mdata
 
 
-def _tables(whole: MuData, mdata: MuData, covariates: str | None, has_factors: bool) -> dict[str, pd.DataFrame]:
+def _tables(whole: MuData, mdata: MuData, covariates: str | None, has_programs: bool) -> dict[str, pd.DataFrame]:
     design = {"column": "made_up", "groups": "donor", "by": "cell_type", "covariates": covariates}
     types = daif.tl.compare(mdata, **design)
     is_abundance = types["what"] == "abundance"
     found = {"abundance": types[is_abundance], "state": types[~is_abundance]}
     found["features"] = daif.tl.compare_features(mdata, **design)
-    if has_factors:
+    if has_programs:
         whole.obs["made_up"] = mdata.obs["made_up"]
-        found["factors"] = daif.tl.associate(whole, "made_up", groups="donor")
+        found["programs"] = daif.tl.associate(
+            whole, "made_up", "donor", on="programs", by="cell_type", covariates=covariates
+        )
     return found
 
 
 def run(args: Namespace) -> None:
     whole = load(args.data, SETS[0])
     daif.tl.integrate(whole, batch_key="batch")
+    daif.tl.programs(whole)
     caption = (
         f"Over {3 * args.seeds} conditions dealt at random, the percentage of p-values under 0.05 / under 0.001; and "
         "the share of tables with an adjusted one under 0.05."

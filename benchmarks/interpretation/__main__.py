@@ -1,12 +1,12 @@
-"""Measure the tools that interpret an integration: shared signal, modality weights, associations and links."""
+"""Measure the tools that interpret an integration: programs, shared signal, weights, associations and links."""
 
 from __future__ import annotations
 
 from ..common.options import add_data, make_parser, positive, quiet, require_data
 from ..common.report import print_machine
-from . import associations, links, shares, weights
+from . import associations, links, programs, shares, weights
 
-PARTS = {"shares": shares, "weights": weights, "associations": associations, "links": links}
+PARTS = {"programs": programs, "shares": shares, "weights": weights, "associations": associations, "links": links}
 
 
 def main() -> None:

@@ -13,6 +13,8 @@ def test_the_report_tells_what_was_found_and_changes_nothing(tmp_path, monkeypat
     columns = list(mdata.obs.columns)
     report.write_integration(mdata, "daif", [], tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(f"<th>{name}</th>" in page for name in daif.get.programs(mdata).query("is_reproducible").index)
+    assert "<h2>Programs</h2>" in page
     shares, weights, associations = (
         page.split(f"<h2>{heading}</h2>")[1].split("<h2>")[0]
         for heading in ("Variance explained", "Modality weights", "Associations")

@@ -18,8 +18,9 @@ from daif_sc.pl._text import labels
 
 pytestmark = pytest.mark.usefixtures("layouts")
 
-OF_TABLES = ("comparison", "markers", "volcano")
-PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__ if name not in OF_TABLES} | {
+# These take a table, or need more than an integration.
+TESTED_APART = ("comparison", "markers", "programs", "volcano")
+PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__ if name not in TESTED_APART} | {
     "umap": partial(daif.pl.umap, color="y"),
     "loadings": partial(daif.pl.loadings, modality="a"),
     "associations": partial(daif.pl.associations, columns=["type", "y", ("time", "event")]),

@@ -143,6 +143,8 @@ def integrate(args: Namespace) -> None:
             raise InputError(problem)
         options, predictors = _model_options(args, mdata), _predictors(args, mdata)
         tl.integrate(mdata, **options, key_added=args.key)
+        if args.programs:
+            tl.programs(mdata, key=args.key)
         for predictor in predictors:
             tl.fit_predictor(mdata, **predictor, key=args.key, rng=args.rng)
         _write(

@@ -174,6 +174,7 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--dependence", choices=get_args(Dependence), help=_default("dependence"))
     add("--weights", type=_weights, metavar="A=W,B=W", help="shares of the joint embedding (default: learnt)")
     add("--prior", choices=get_args(Prior), help=_default("prior"))
+    add("--programs", action="store_true", help="also store the programs, which queries then get too")
     add("--n-iter", type=_whole, metavar="N", help="the most AMP iterations")
     add("--seed", type=_whole, dest="rng", default=DEFAULTS["rng"], metavar="N", help=_default("rng"))
 

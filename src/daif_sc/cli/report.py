@@ -13,39 +13,28 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .. import tl
+from .. import get, tl
 from ..checks.findings import message
 from ..donors.design import Study
 from ..donors.tested import read_column
 from ..get._reading import factor_names, marked, own_cells, technical_factors
 from ..interpretation.weights import modality_shares
-from ..io.columns import find_column, obs_keys
+from ..io.columns import MAX_CATEGORIES, find_column, obs_keys, usual_labels
 from ..runtime.errors import InputError
 from ..runtime.log import quietly
 from ..storage.entry import any_entry, load_predictor
 from .page import BLUE, RED, Plot, bullets, facts, figures, numbers, text, write_page
 
-MAX_CATEGORIES = 30
 MAX_COLUMNS = 20
 FACTORS_PER_COLUMN = 3
 FEATURES_PER_TYPE = 5
-_USUAL_LABELS = ("cell_type", "celltype", "subtype", "leiden")
-
-
-def _label_column(mdata: MuData) -> list[str]:
-    """The column that most likely holds the user's own labels, if any."""
-    for key in sorted(obs_keys(mdata), key=lambda key: key.split(":")[-1].lower() not in _USUAL_LABELS):
-        column = find_column(mdata, key)
-        if column is not None and column.dtype.kind in "Ob" and 1 < column.nunique() <= MAX_CATEGORIES:
-            return [key]
-    return []
 
 
 def overview(mdata: MuData, key: str, colors: Sequence[str] = ()) -> tuple[Plot, Plot]:
     """The dendrogram, and a UMAP in these colours or else in those of the user's labels."""
     from .. import pl
 
-    color = list(dict.fromkeys(colors)) or _label_column(mdata) or None
+    color = list(dict.fromkeys(colors)) or usual_labels(mdata) or None
     return partial(pl.dendrogram, mdata, key=key), partial(pl.umap, mdata, color=color, key=key)
 
 
@@ -94,7 +83,7 @@ def _modality_weights(mdata: MuData, key: str) -> str:
     reference, sample = own_cells(mdata, key)
     weights = pd.DataFrame(modality_shares(reference.model, sample), mdata.obs_names)
     table = weights.mean().to_frame("all").T
-    for name in _label_column(mdata):
+    for name in usual_labels(mdata):
         table = pd.concat([table, weights.groupby(find_column(mdata, name), observed=True).mean()]).rename_axis(name)
     return numbers("Mean share of the information about a sample's state", table)
 
@@ -144,6 +133,22 @@ def _associations(mdata: MuData, key: str, predictors: Iterable[str]) -> str:
     )
 
 
+def _programs(mdata: MuData, key: str) -> str:
+    """They are found now if the output has none."""
+    from .. import pl
+
+    if "programs" not in any_entry(mdata, key):
+        tl.programs(mdata, key=key)
+    table = get.programs(mdata, key=key)
+    listed = table[["kind", "reproducibility"]].assign(share=[f"{share:.1%}" for share in table["share"]])
+    return (
+        f"<p>A program is a set of features that rise together. {table['is_reproducible'].sum()} of {len(table)} come "
+        "out alike in two halves of the samples; the others should not be relied on.</p>"
+        + figures({"Top features and activities": partial(pl.programs, mdata, key=key)})
+        + numbers("The programs that reproduce", listed[table["is_reproducible"]])
+    )
+
+
 def _novelty(is_novel: pd.Series) -> str:
     if is_novel.empty:
         return ""
@@ -156,7 +161,7 @@ def write_integration(mdata: MuData, key: str, files: Sequence[Path], path: Path
 
     entry = any_entry(mdata, key)
     predictors = entry.get("predictors", {})
-    colors = [own["target"][0] for own in predictors.values()] or _label_column(mdata)
+    colors = [own["target"][0] for own in predictors.values()] or usual_labels(mdata)
     colors += [str(name) for name in np.ravel(entry["params"].get("batch_key", []))]
     dendrogram, umap = overview(mdata, key, colors)
     plots, is_multimodal = {"UMAP of the joint embedding": umap}, len(entry["modalities"]) > 1
@@ -175,6 +180,7 @@ def write_integration(mdata: MuData, key: str, files: Sequence[Path], path: Path
         "Predictors": _predictors(mdata, key, predictors),
         "Variance explained": _variance_explained(mdata, key) if is_multimodal else "",
         "Modality weights": _modality_weights(mdata, key) if is_multimodal else "",
+        "Programs": _programs(mdata, key),
         "Associations": _associations(mdata, key, predictors),
         "Plots": figures(plots),
         "Parameters": facts(entry["params"]),
@@ -188,7 +194,7 @@ def write_prediction(
     from .. import pl
 
     entry, model = any_entry(query, key), any_entry(reference, key)
-    colors, is_scored = [f"{key}_{name}" for name in names] or _label_column(query), query.obs[f"{key}_novelty"].notna()
+    colors, is_scored = [f"{key}_{name}" for name in names] or usual_labels(query), query.obs[f"{key}_novelty"].notna()
     colors += [f"{key}_novelty"] if is_scored.any() else []
     umap = partial(pl.umap, query, colors or None, reference=reference if reference.n_obs else None, key=key)
     plots = {"The query on the reference's UMAP" if reference.n_obs else "UMAP of the query": umap}
@@ -247,7 +253,7 @@ def write_comparison(
     listed = tested[["what", "contrast", "effect", "n"]].assign(**{"adjusted p": _p_values(tested)})
     sections = {
         "Data": _data(mdata, files),
-        "Design": facts({"comparison": study.text, "cell types": table.columns[0]}),
+        "Design": facts({"comparison": study.samples.text, "cell types": table.columns[0]}),
         "Cell types": explanation
         + figures({"Cell types by modalities": partial(pl.comparison, table)})
         + numbers("The tests, the clearest first", listed, (BLUE, RED)),

@@ -43,22 +43,35 @@ class Test:
 
 
 @dataclass(frozen=True)
-class Study:
-    """The cells' `sets`, and for each comparison a layout of all samples, with NaN for the score of those outside it.
+class Samples:
+    """The `codes` of the tested cells' samples. By sample, its `donors`' names, its `first` cell and its `covariates`.
 
-    `sides` are a code for each cell, and the codes' names. The `text` says all this in a line.
+    Each comparison has a layout of all samples, with NaN for the score of those outside it. The `text` tells of them.
+    They `are_whole` unless the column differs from cell to cell.
     """
 
-    tested: Tested
-    sets: Sets
+    codes: ndarray
+    donors: ndarray
+    first: ndarray
+    covariates: ndarray
     layouts: dict[Comparison, Layout]
+    text: str
+    are_whole: bool
+
+
+@dataclass(frozen=True)
+class Study:
+    """The samples, and their cells' `sets` by type. `sides` are a code for each cell, and the codes' names."""
+
+    tested: Tested
+    samples: Samples
+    sets: Sets
     sides: tuple[ndarray, ndarray]
     min_cells: int
-    text: str
 
     def tests(self, n_cells: ndarray) -> Iterator[Test]:
         """Among the samples whose `n_cells` are enough."""
-        for comparison, layout in self.layouts.items():
+        for comparison, layout in self.samples.layouts.items():
             samples = np.flatnonzero((n_cells >= self.min_cells) & ~np.isnan(layout.score))
             yield Test(comparison, samples, part := layout.take(samples), part.testable())
 
@@ -162,39 +175,57 @@ def _sides(tested: Tested, n_cells: int) -> tuple[ndarray, ndarray]:
     return of_cells, np.append(labels, "no value")
 
 
-def read_design(
-    mdata: MuData, column: str, groups: str, by: str, covariates: Any, baseline: Any, min_cells: int, taken: list[str]
-) -> Study:
-    """A sample is a donor's cells that have one value of the `column`. `by` must not be a name that is `taken`."""
-    whole_number("min_cells", min_cells, 1)
-    for argument, name in {"column": column, "groups": groups, "by": by}.items():
-        obs_column(mdata, name, argument)
-    if by in (column, groups, *taken):
-        raise InputError(f"{spell('by')} must differ from {[column, groups]} and from the table's {taken}.", "by")
-    tested = blames("column")(read_column)(mdata, column, baseline=baseline)
-    cells, values = tested.cells, pd.factorize(tested.values, sort=True)[0]
-    donors, donor_names = read_groups(label_column(mdata, groups, "groups"), cells, f"a value of {column!r}")
+def read_samples(
+    mdata: MuData, tested: Tested, groups: str | None, covariates: Any, min_cells: int, *, must_be_whole: bool
+) -> Samples:
+    """A sample is a donor's cells that have one value of the column. Without `groups`, each row is a donor."""
+    cells, name, values = tested.cells, tested.name, pd.factorize(tested.values, sort=True)[0]
+    donors, donor_names = np.arange(len(cells)), names(mdata.obs_names[cells])
+    if groups is not None:
+        donors, donor_names = read_groups(label_column(mdata, groups, "groups"), cells, f"a value of {name!r}")
     if not values.any():
-        raise InputError(f"{column!r} does not vary, so there is nothing to compare.", "column")
+        raise InputError(f"{name!r} does not vary, so there is nothing to compare.", "column")
     samples = _joined(donors, values)
-    if samples.max() > donors.max() and np.median(np.bincount(samples)) < min_cells:
+    are_whole = bool(np.median(np.bincount(samples)) >= min_cells)
+    if must_be_whole and samples.max() > donors.max() and not are_whole:
         raise InputError(
-            f"{column!r} differs from cell to cell within {groups!r}, and must belong to a donor or to a sample of at "
+            f"{name!r} differs from cell to cell within {groups!r}, and must belong to a donor or to a sample of at "
             f"least {spell('min_cells')} cells. To test a column of the cells, use `tl.associate`.",
             "column",
         )
     samples, adjusted, meanings = _with_covariates(mdata, covariates, tested, samples)
     first, comparisons = np.unique(samples, return_index=True)[1], tested.comparisons()
-    if tested.kind == "numeric":
-        comparisons = [Comparison(name := f"per {tested.values[first].std():.3g} of {column} (1 sd)", name)]
+    if tested.kind == "numeric" and must_be_whole:
+        comparisons = [Comparison(label := f"per {tested.values[first].std():.3g} of {name} (1 sd)", label)]
     coded = np.hstack([np.zeros((len(first), 0)), *adjusted.values()])
     layouts = {each: Layout(donors[first], each.score(tested.values[first]), coded) for each in comparisons}
-    texts = _checked(layouts, column, groups, adjusted)
+    texts = _checked(layouts, name, groups or "obs_names", adjusted)
     more = f"; and {len(texts) - 3} more" * (len(texts) > 3)
-    logger.info(text := f"{column!r}: {'; '.join(texts[:3])}{more}; adjusted for {', '.join(meanings) or 'nothing'}")
-    check_units(mdata, groups, cells, donors, samples, [column, by, *adjusted])
-    check_batches(mdata, column, cells, values, [groups, by, *adjusted])
-    of_cells = np.full(mdata.n_obs, -1)
-    of_cells[cells] = samples
-    sets = Sets.of(mdata, by, of_cells, donor_names[donors[first]])
-    return Study(tested, sets, layouts, _sides(tested, mdata.n_obs), min_cells, text)
+    logger.info(text := f"{name!r}: {'; '.join(texts[:3])}{more}; adjusted for {', '.join(meanings) or 'nothing'}")
+    if groups is not None:
+        check_units(mdata, groups, cells, donors, samples, [name, *adjusted])
+    check_batches(mdata, name, cells, values, [groups or "", *adjusted])
+    return Samples(samples, donor_names[donors[first]], first, coded, layouts, text, are_whole)
+
+
+def check_by(mdata: MuData, by: str, others: list[str | None], taken: list[str]) -> None:
+    """`by` names the table's first column, so it must not be a name that is `taken`."""
+    obs_column(mdata, by, "by")
+    if by in (*others, *taken):
+        raise InputError(f"{spell('by')} must differ from {others} and from the table's {taken}.", "by")
+
+
+def read_design(
+    mdata: MuData, column: str, groups: str, by: str, covariates: Any, baseline: Any, min_cells: int, taken: list[str]
+) -> Study:
+    whole_number("min_cells", min_cells, 1)
+    for argument, name in {"column": column, "groups": groups}.items():
+        obs_column(mdata, name, argument)
+    check_by(mdata, by, [column, groups], taken)
+    tested = blames("column")(read_column)(mdata, column, baseline=baseline)
+    samples, of_cells = (
+        read_samples(mdata, tested, groups, covariates, min_cells, must_be_whole=True),
+        np.full(mdata.n_obs, -1),
+    )
+    of_cells[tested.cells] = samples.codes
+    return Study(tested, samples, Sets.of(mdata, by, of_cells, samples.donors), _sides(tested, mdata.n_obs), min_cells)

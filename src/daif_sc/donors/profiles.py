@@ -151,7 +151,7 @@ def _depths(summed: Summed, study: Study) -> ndarray:
     sums = np.bincount(summed.codes[is_used], depths, study.sets.size).reshape(summed.n_cells.shape)
     for test in study.tests(n_cells := summed.n_cells.sum(0)):
         level = sums.sum(0)[test.samples] / n_cells[test.samples]
-        if any(contrast.follows(level) < SUSPECT / len(study.layouts) for contrast in test.contrasts):
+        if any(contrast.follows(level) < SUSPECT / len(study.samples.layouts) for contrast in test.contrasts):
             warn(
                 f"Modality {summed.source.name!r} holds values that cannot be turned back into counts, and the number "
                 f"above zero in a cell goes with {study.tested.name!r}, as when depths differ. That moves every "

@@ -16,7 +16,7 @@ from ..io.names import names
 from ..reference.mapping import sample_of
 from ..runtime.errors import InputError, InputTypeError
 from ..storage.entry import any_entry, load_reference
-from ..storage.reference import Reference
+from ..storage.reference import Programs, Reference
 
 
 def own_cells(mdata: MuData, key: str) -> tuple[Reference, Sample]:
@@ -85,3 +85,29 @@ def read_factors(mdata: MuData, key: str) -> dict[str, pd.DataFrame]:
             values[cell_positions(mdata, name)] = np.asarray(stored)
         found[name] = pd.DataFrame(values, mdata.obs_names.copy(), factor_names(name, rank))
     return found
+
+
+def _no_programs(key: str) -> InputError:
+    return InputError(f"There are no programs under {key!r}. Run `tl.programs` on the reference, before `tl.project`.")
+
+
+def program_table(mdata: MuData, key: str) -> pd.DataFrame:
+    if (table := any_entry(require_mudata(mdata), key).get("programs")) is None:
+        raise _no_programs(key)
+    return table.copy()
+
+
+def programs_of(mdata: MuData, key: str) -> tuple[Reference, Programs]:
+    if (reference := load_reference(require_mudata(mdata), key)).programs is None:
+        raise _no_programs(key)
+    return reference, reference.programs
+
+
+def read_activities(mdata: MuData, key: str) -> pd.DataFrame:
+    """Cells by programs."""
+    programs, stored = program_table(mdata, key).index, mdata.obsm.get(f"{key}_programs")
+    if stored is None or stored.shape[1:] != (len(programs),):
+        raise InputError(
+            f"obsm['{key}_programs'] has been removed or replaced. Run `tl.programs` or `tl.project` again."
+        )
+    return pd.DataFrame(np.array(stored), mdata.obs_names.copy(), programs.rename(None))

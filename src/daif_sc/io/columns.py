@@ -15,6 +15,9 @@ from ..runtime.labels import label_codes
 from .container import assemble, cell_positions, choose_modalities, read_matrix
 from .names import examples
 
+MAX_CATEGORIES = 30
+_USUAL_LABELS = ("cell_type", "celltype", "subtype", "leiden")
+
 
 def find_feature(mdata: MuData, key: str, modality: str | None = None) -> tuple[str, str]:
     """The modality and the name of the one feature that `"name"` or `"modality:name"` stands for."""
@@ -68,6 +71,15 @@ def obs_keys(mdata: MuData) -> list[str]:
     """The names of all obs columns: the MuData's own, and then `"modality:column"`."""
     own = [f"{name}:{column}" for name, adata in mdata.mod.items() for column in adata.obs.columns]
     return list(dict.fromkeys([*map(str, mdata.obs.columns), *own]))
+
+
+def usual_labels(mdata: MuData) -> list[str]:
+    """The column that most likely holds the user's own labels, if any."""
+    for key in sorted(obs_keys(mdata), key=lambda key: key.split(":")[-1].lower() not in _USUAL_LABELS):
+        column = find_column(mdata, key)
+        if column is not None and column.dtype.kind in "Ob" and 1 < column.nunique() <= MAX_CATEGORIES:
+            return [key]
+    return []
 
 
 def obs_column(mdata: MuData, key: str, argument: str) -> pd.Series:

@@ -9,6 +9,7 @@ from ._factors import factors
 from ._loadings import loadings
 from ._markers import markers
 from ._prediction import prediction
+from ._programs import programs
 from ._scree import scree
 from ._survival import survival
 from ._top_features import heatmap
@@ -27,6 +28,7 @@ __all__ = [
     "loadings",
     "markers",
     "prediction",
+    "programs",
     "scree",
     "survival",
     "umap",

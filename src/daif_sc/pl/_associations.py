@@ -1,49 +1,48 @@
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from ..get._reading import marked
+from .. import tl
+from ..donors.associations import COLUMNS, read_columns
+from ..io.container import require_mudata
 from ..runtime.arguments import whole_number
-from ..runtime.errors import blames
-from ..tl._association_table import associate_columns
+from ..runtime.errors import InputError, blames
 from ._canvas import Canvas, Drawn, slanted_names
 from ._heatmap import signed_heatmap, stars, write_cells
-from ._results import result_entry
+from ._text import label
 
 
 @blames("mdata")
 def associations(
-    mdata: MuData,
-    columns: str | Sequence[str | tuple[str, str]],
+    mdata: MuData | pd.DataFrame,
+    columns: str | Sequence[str | tuple[str, str]] | None = None,
     groups: str | None = None,
     *,
-    baseline: str | float | Mapping[str, str | float] | None = None,
     n_factors: int = 40,
     key: str = "daif",
     ax: Axes | None = None,
     show: bool | None = None,
     return_fig: bool = False,
 ) -> Drawn:
-    """Plot the effects of :func:`~daif_sc.tl.associate` as a heatmap of factors against columns.
+    """Plot the effects of :func:`~daif_sc.tl.associate` as a heatmap of factors or programs against columns or types.
 
     One, two and three stars mark an adjusted p-value under 0.05, 0.01 and 0.001. A test that cannot be made is grey.
 
     Parameters
     ----------
     mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate` or :func:`~daif_sc.tl.project`.
+        The table of :func:`~daif_sc.tl.associate`, or some of its rows; or a MuData whose factors to test.
     columns
-        Obs columns and `(time, event)` pairs.
+        With a MuData, the obs columns and `(time, event)` pairs to test.
     groups
-        The obs column of the donors or samples, which then are the units.
-    baseline
-        The label that each other one is compared with; or a dict by column.
+        With a MuData, the obs column of the donors or samples, which then are the units.
     n_factors
-        The most factors to show: those that lead for any column. All are tested and corrected for.
+        The most rows to show: those that lead for any column or type.
     key
         The `key_added` of the integration.
     ax
@@ -58,22 +57,46 @@ def associations(
     The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
     """
     whole_number("n_factors", n_factors, 1)
-    table = associate_columns(mdata, columns, groups, baseline, key)
+    asked = [] if columns is None else columns
+    table = mdata if isinstance(mdata, pd.DataFrame) else tl.associate(require_mudata(mdata), asked, groups, key=key)
+    if table.empty or not set(COLUMNS) <= set(table):
+        raise InputError(f"The table must have rows of `tl.associate`, with the columns {COLUMNS}.")
+    table = table.reset_index(drop=True)
     has_sides = (table["kind"] == "categorical") & (table["contrast"] != "each vs rest")
-    places, names = table["column"].mask(has_sides, table["column"] + ": " + table["contrast"]).factorize()
-    rows, factors = table["factor"].factorize()
-    effects, adjusted = np.full((2, len(factors), len(names)), np.nan)
-    effects[rows, places], adjusted[rows, places] = table[["effect", "p_adjusted"]].to_numpy().T
-    best_place = np.argsort(np.argsort(-np.abs(effects), axis=0), axis=0).min(1)
-    shown = np.sort(np.argsort(best_place, kind="stable")[:n_factors])
+    names, title = table["column"].mask(has_sides, table["column"] + ": " + table["contrast"]), ""
+    if not isinstance(mdata, pd.DataFrame):  # In the order that they were asked for.
+        places = {name: place for place, name in enumerate(column.name for column in read_columns(mdata, columns))}
+        table = table.iloc[np.argsort(table["column"].map(places), kind="stable")]
+    if table.columns[0] not in COLUMNS:
+        table = table[table.groupby(table.columns[0], observed=True)["p_value"].transform("count") > 0]
+        table, is_one = table.sort_values(table.columns[0], kind="stable"), names.nunique() == 1
+        types, title = table.iloc[:, 0].astype(str), names.iloc[0] * is_one
+        names = types if is_one else types + ", " + names
+    marks = np.where(
+        table["is_technical"], " (technical)", np.where(table.get("is_reproducible", True), "", " (not reproduced)")
+    )
+    (rows, factors), (places, names) = (table["factor"] + marks).factorize(), names[table.index].factorize()
+    if len(set(zip(rows, places, strict=True))) < len(table) or table.empty:
+        raise InputError("The table must have one row for each factor, column and type, and some that were tested.")
+    effects, adjusted, p_values = np.full((3, len(factors), len(names)), np.nan)
+    effects[rows, places], adjusted[rows, places], p_values[rows, places] = (
+        table[["effect", "p_adjusted", "p_value"]].to_numpy().T
+    )
+    best_place = np.argsort(np.lexsort((-np.abs(effects), p_values), axis=0), axis=0).min(1)
+    shown = np.argsort(best_place, kind="stable")[:n_factors]
+    shown = shown[
+        np.lexsort(
+            (-np.nan_to_num(effects[shown]).mean(1), np.nan_to_num(np.abs(effects[shown])).argmax(1) * (not title))
+        )
+    ]
     size = np.clip([0.5 * len(names), 0.18 * len(shown)], 1.5, 40)
     canvas = Canvas(ax, size=(size[0], size[1]))
     (ax,) = canvas.axes
 
-    entry = result_entry(mdata, key)
-    signed_heatmap(ax, effects[shown], [marked(entry, name) for name in factors[shown]], 1, "effect")
+    signed_heatmap(ax, effects[shown], list(factors[shown]), 1, "effect")
     texts = {(i, j): own for (i, j), value in np.ndenumerate(adjusted[shown]) if (own := stars(value))}
     write_cells(ax, texts, np.abs(effects[shown]) > 0.6)
     slanted_names(ax, list(names))
+    ax.set_title(label(title, 60))
     ax.spines[:].set_visible(False)
     return canvas.finish(show, return_fig)

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from mudata import MuData
 from numpy import ndarray
 
 from .. import get
-from ..get._reading import locate_factor, marked, read_factors
+from ..donors.associations import Units, association_table, read_columns
+from ..donors.columns import label_column
+from ..get._reading import locate_factor, marked, read_activities, read_factors
 from ..runtime.errors import InputError, blames
-from ..tl._association_table import association_table, read_columns
+from ..runtime.labels import label_codes
+from ..stats.groups import group_means
 from ._canvas import Canvas, Drawn, colorbar, legend, plain, slanted_names
 from ._covariate import Covariate
 from ._results import one_or_several, result_entry
@@ -32,6 +36,7 @@ def factors(
     factors: str | Sequence[str] | None = None,
     *,
     against: str | None = None,
+    groups: str | None = None,
     key: str = "daif",
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
@@ -48,9 +53,12 @@ def factors(
     color
         An obs column.
     factors
-        Names such as `"rna_0"`, one panel for each. By default, the factor that follows `color` most closely.
+        Names such as `"rna_0"`, or those of programs, one panel for each. By default, the factor that follows `color`
+        most closely.
     against
         A factor for the x axis, which makes each panel a scatter of two factors.
+    groups
+        The obs column of the donors. Each point is then a donor's mean, or one for each label of `color` that it has.
     key
         The `key_added` of the integration.
     ax
@@ -68,13 +76,21 @@ def factors(
     --------
     >>> daif.pl.factors(mdata, "cell_type", ["rna_0", "adt_1"])
     >>> daif.pl.factors(mdata, "cell_type", "rna_1", against="rna_0")
+    >>> daif.pl.factors(mdata[mdata.obs["cell_type"] == "NK"], "condition", "IFI44L_IFI6_XAF1", groups="donor")
     """
     entry, table, covariate = result_entry(mdata, key), get.factors(mdata, key=key), Covariate.of(mdata, color, "color")
     names = [_closest(mdata, color, against, key)] if factors is None else one_or_several("factors", factors)
     for argument, name in [("factors", name) for name in names] + [("against", against)] * (against is not None):
+        if name not in table and "programs" in entry and name in entry["programs"].index:
+            table[name] = read_activities(mdata, key)[name]
+            continue
         modality, _ = locate_factor(entry, name, argument)
         if table[name].isna().all():
             raise InputError(f"No cell has the modality {modality!r}, which {name!r} belongs to.", argument)
+    if groups is not None:
+        table, covariate = _by_group(
+            table[list({*names, against} - {None})], covariate, label_column(mdata, groups, "groups")
+        )
     width = 3.4 if against is not None else float(np.clip(0.3 * len(covariate.categories), 3.4, 20))
     canvas = Canvas(ax, len(names), size=(width, 3.0))
 
@@ -89,18 +105,30 @@ def factors(
                 with_key=panel is canvas.axes[-1],
             )
         elif covariate.categories:
-            _violins(panel, values, covariate)
+            _violins(panel, values, covariate, groups is not None)
         else:
             panel.scatter(covariate.values, values, color="#4393c3", **_point_style(len(values)))
             panel.set_xlabel(label(color))
-        panel.set_ylabel(label(marked(entry, name)))
+        panel.set_ylabel(label(marked(entry, name)) + f"\nmean of each {label(groups, 20)}" * (groups is not None))
         plain(panel)
     return canvas.finish(show, return_fig)
 
 
 def _closest(mdata: MuData, color: str, against: str | None, key: str) -> str:
-    table = association_table(read_factors(mdata, key), read_columns(mdata, color), None).set_index("factor")
+    (tested,) = read_columns(mdata, color)
+    units = Units(tested, np.arange(len(tested.cells)))
+    table = association_table(list(read_factors(mdata, key).values()), [units]).set_index("factor")
     return table["effect"].abs().fillna(0).mask(table.index == against, -1).idxmax()
+
+
+def _by_group(table: pd.DataFrame, covariate: Covariate, groups: pd.Series) -> tuple[pd.DataFrame, Covariate]:
+    codes = label_codes(groups)[0]
+    if not (is_known := (codes >= 0) & ~np.isnan(covariate.values)).any():
+        raise InputError(f"No cell has both {covariate.name!r} and {groups.name!r}.", "groups")
+    pairs = np.column_stack([codes, covariate.values * bool(covariate.categories)])[is_known]
+    samples = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
+    means = group_means(np.column_stack([covariate.values, table])[is_known], samples)
+    return pd.DataFrame(means[:, 1:], columns=table.columns), replace(covariate, values=means[:, 0])
 
 
 def _point_style(count: int) -> dict[str, Any]:
@@ -117,7 +145,7 @@ def _two_factors(ax: Axes, x: pd.Series, y: ndarray, covariate: Covariate, *, wi
         colorbar(ax, ScalarMappable(covariate.norm, "viridis"), label(covariate.name))
 
 
-def _violins(ax: Axes, values: ndarray, covariate: Covariate) -> None:
+def _violins(ax: Axes, values: ndarray, covariate: Covariate, are_groups: bool) -> None:
     jitter = np.random.default_rng(0)
     for place, color in enumerate(covariate.colors):
         own = np.sort(values[(covariate.values == place) & np.isfinite(values)])
@@ -127,8 +155,14 @@ def _violins(ax: Axes, values: ndarray, covariate: Covariate) -> None:
             outline = own[np.linspace(0, len(own) - 1, min(len(own), MAX_VIOLIN_CELLS)).astype(int)]
             bodies: Any = ax.violinplot(outline, [place], widths=0.85, showextrema=False)["bodies"]
             bodies[0].set(facecolor=color, alpha=0.8)
-        if len(own) < FEW_CELLS:
-            ax.scatter(place + jitter.uniform(-0.15, 0.15, len(own)), own, s=4, color="#333333", linewidths=0)
+        if are_groups or len(own) < FEW_CELLS:
+            ax.scatter(
+                place + jitter.uniform(-0.15, 0.15, len(own)),
+                own,
+                s=12 if are_groups else 4,
+                color="#333333",
+                linewidths=0,
+            )
         ax.hlines(np.median(own), place - 0.25, place + 0.25, color="black", linewidth=1.2)
     slanted_names(ax, covariate.categories)
     ax.set(xlim=(-0.6, len(covariate.categories) - 0.4), xlabel=label(covariate.name))

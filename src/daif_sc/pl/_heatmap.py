@@ -45,7 +45,7 @@ def signed_heatmap(ax: Axes, values: ndarray, rows: Sequence[str], limit: float,
     """Blue at `-limit` and red at `limit`. NaN is grey."""
     colors = colormaps["RdBu_r"].with_extremes(bad="lightgrey")
     colorbar(ax, ax.imshow(values, cmap=colors, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"), scale)
-    ax.set_yticks(range(len(rows)), labels(rows), size=row_font_size(ax, len(rows)))
+    ax.set_yticks(range(len(rows)), labels(rows, 60), size=row_font_size(ax, len(rows)))
     ax.grid(False)
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from mudata import MuData
 from numpy import ndarray
 
+from ..get._reading import read_activities
 from ..io.columns import find_column, find_feature, obs_keys, read_feature
 from ..io.container import require_mudata
 from ..io.names import examples
@@ -51,8 +52,8 @@ def umap(
     mdata
         A MuData that went through :func:`~daif_sc.tl.integrate` or :func:`~daif_sc.tl.project`.
     color
-        Obs columns (`"cell_type"`, `"rna:leiden"`) or features (`"CD4"`, `"adt:CD4"`), one panel for each. A column
-        goes before a feature of the same name. Categories take their colours from `.uns["<column>_colors"]`.
+        Obs columns (`"cell_type"`, `"rna:leiden"`), programs or features (`"CD4"`, `"adt:CD4"`), one panel for each.
+        A name is looked up in that order. Categories take their colours from `.uns["<column>_colors"]`.
     reference
         The MuData that `mdata` was projected onto. Its UMAP stays as it is, and is drawn in grey under the query,
         whose cells go among their nearest reference cells. A novel cell does too, so colour by `"daif_novelty"`.
@@ -106,7 +107,7 @@ def umap(
         scope = f"cluster {cluster}"
     keys = [] if color is None else one_or_several("color", color)
     normaliser = cache(partial(Normaliser.of, mdata, layer="auto", key=key))
-    panels = [(label(name), *_read(mdata, name, modality, layer, normaliser)) for name in keys] or [
+    panels = [(label(name), *_read(mdata, name, modality, layer, normaliser, key)) for name in keys] or [
         ("", None, None, "")
     ]
     titles = kwargs.pop("title", None)
@@ -156,12 +157,14 @@ def _check_reference(reference: MuData, entry: Mapping[str, Any], key: str, moda
 
 
 def _read(
-    mdata: MuData, name: str, modality: str | None, layer: str | None, normaliser: Callable[[str], Normaliser]
+    mdata: MuData, name: str, modality: str | None, layer: str | None, normaliser: Callable[[str], Normaliser], key: str
 ) -> tuple[pd.Categorical | ndarray, list[str] | None, str]:
     """The values that a name in `color` stands for, the colours of their categories, and the name of their scale."""
     if modality is not None and name in mdata.mod[modality].obs.columns:
         name = f"{modality}:{name}"
     column, scale = find_column(mdata, name), ""
+    if column is None and name in any_entry(mdata, key).get("programs", pd.DataFrame()).index:
+        column, scale = read_activities(mdata, key)[name], "activity (sd)"
     if column is None:
         holders = [m for m, adata in mdata.mod.items() if {name, name.removeprefix(f"{m}:")} & set(adata.var_names)]
         if not holders:

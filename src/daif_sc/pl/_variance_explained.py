@@ -17,6 +17,7 @@ from ._text import labels
 
 PARTS = {"shared": "#4393c3", "unique": "#e08214", "unresolved": "#d9d9d9"}
 TECHNICAL = "#999999"
+MAX_BARS = 36
 
 
 @blames("mdata")
@@ -37,8 +38,8 @@ def variance_explained(
         A MuData that went through :func:`~daif_sc.tl.integrate`.
     by
         `"pair"` for a heatmap of what each row's modality predicts of each column's. `"modality"` for bars of the
-        shared, unique and unresolved signal. `"factor"` for each factor's share of its modality: hatched if
-        borrowed, and grey if technical.
+        shared, unique and unresolved signal. `"factor"` for the leading factors' shares of their modality:
+        hatched if borrowed, and grey if technical. The other factors' sum is drawn as one bar.
     key
         The `key_added` of the integration.
     ax
@@ -53,6 +54,7 @@ def variance_explained(
     The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
     """
     table = tl.variance_explained(mdata, by=by, key=key)
+    table = _leading(table) if by == "factor" else table
     count = len(table)
     draw, size = {
         "pair": (_pairs, (max(2.9, 0.65 * count), max(2.9, 0.65 * count))),
@@ -62,6 +64,22 @@ def variance_explained(
     canvas = Canvas(ax, size=size)
     draw(canvas.axes[0], table)
     return canvas.finish(show, return_fig)
+
+
+def _leading(table: pd.DataFrame) -> pd.DataFrame:
+    """Each modality's first factors, and then a row for the rest."""
+    most, parts = max(MAX_BARS // table["modality"].nunique(), 2), []
+    for name, rows in table.groupby("modality", sort=False, observed=True):
+        if len(rows) > most:
+            rest = {
+                "modality": name,
+                "share": rows["share"][most - 1 :].sum(),
+                "is_borrowed": False,
+                "is_technical": False,
+            }
+            rows = pd.concat([rows[: most - 1], pd.DataFrame(rest, [f"{len(rows) - most + 1} more of {name}"])])
+        parts.append(rows)
+    return pd.concat(parts)
 
 
 def _pairs(ax: Axes, table: pd.DataFrame) -> None:

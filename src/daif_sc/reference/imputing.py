@@ -1,6 +1,6 @@
-"""The part of imputed values that comes from ridges on other modalities' features.
+"""What `impute` does beyond the posterior: adding ridges on other modalities' features, and removing background.
 
-It is fitted when it is asked for, from the reference's own matrices: stored, it would hold a coefficient for every
+The ridges are fitted when asked for, from the reference's own matrices: stored, they would hold a coefficient for every
 pair of features, and every integration would pay for it.
 """
 
@@ -12,12 +12,15 @@ from itertools import compress
 import numpy as np
 from numpy import ndarray
 
+from ..assays.background import Background, are_controls
 from ..heads.features import Features
 from ..heads.imputation import Imputer
 from ..heads.latents import Latents, factor_columns
 from ..heads.residual import affordable_cells
 from ..heads.target import MIN_LABELLED
 from ..io.container import cell_keys
+from ..io.names import examples
+from ..runtime.errors import InputError, spell
 from ..runtime.log import logger
 from ..storage.reference import Reference
 from .mapping import Query
@@ -27,6 +30,27 @@ MAX_CELLS = 5000
 # The ridges are tuned on this many features, whichever are asked for, so a feature's values do not depend on others.
 TUNING_FEATURES = 250
 FEATURES_PER_STEP = 512
+
+
+def background_of(reference: Reference, name: str) -> Background:
+    """From the prior alone, so that a model without cells has it too, and a cell's values do not depend on others."""
+    recipe, fitted, prior = reference.recipes[name], reference.model.modalities[name], reference.model.marginal(name)
+    if recipe.assay != "adt":
+        raise InputError(
+            f"{spell('remove_background')} is for counts of antibodies, and modality {name!r} was integrated with the "
+            f"recipe {recipe.assay!r}. If it holds antibodies, integrate their counts with "
+            f"{spell('normalize', 'adt', name)}.",
+            "remove_background",
+        )
+    features, loadings = recipe.features[recipe.used], fitted.loadings / fitted.scale[:, None]
+    within = loadings @ np.tensordot(prior.weights, prior.untied().covariances, 1) @ loadings.T
+    found = Background.of(fitted.reconstruct(prior.means), prior.weights, within, is_control := are_controls(features))
+    controls = (
+        f"the controls {examples(features[is_control], 12)}" if is_control.any() else "no control among the names"
+    )
+    kept = f"; every cell seems to carry {examples(features[found.everywhere], 12)}" * bool(found.everywhere.any())
+    logger.info(f"{name}: background from the lowest cell states, with {controls}{kept}")
+    return found
 
 
 def improve(

@@ -43,7 +43,10 @@ def by_modality(model: Model, sample: Sample) -> tuple[dict[str, ndarray], dict[
 
 def place(reference: Reference, sample: Sample) -> Placed:
     announce("embedding")
-    return Placed(*by_modality(reference.model, sample), *reference.model.embed(sample, is_joint=True))
+    model, activities = reference.model, np.zeros((sample.n_cells, 0), np.float32)
+    if reference.programs is not None:
+        activities = reference.programs.rotation.activities(model.embed(sample)[0])
+    return Placed(*by_modality(model, sample), *model.embed(sample, is_joint=True), activities)
 
 
 def cells_of(holder: MuData, reference: Reference, key: str) -> Sample | None:

@@ -139,7 +139,8 @@ def _against_rest(rows: ndarray, labels: ndarray) -> ndarray:
     sizes, sums, squares = (np.array([part, part.sum(0) - part])[:, is_testable] for part in own)
     difference, squares = np.abs(np.subtract(*sums / sizes)), np.maximum(squares - sums**2 / sizes, 1e-100)
     apart, pooled = squares / (sizes - 1) / sizes, squares.sum(0) / (n - 2) * np.sum(1 / sizes, axis=0)
-    freedom = 1 / np.maximum(*(np.sum((v / v.sum(0)) ** 2 / (sizes - 1), axis=0) for v in (apart, 1 / sizes)))
+    welch, alike = (np.sum((part / part.sum(0)) ** 2 / (sizes - 1), axis=0) for part in (apart, 1 / sizes))
+    freedom = 1 / np.maximum(welch * (sizes.max(0) >= 2 * sizes.min(0)), alike)
     return 2 * np.maximum(
         stdtr(n - 2, -difference / np.sqrt(pooled)), stdtr(freedom, -difference / np.sqrt(apart.sum(0)))
     )

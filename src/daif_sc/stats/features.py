@@ -31,6 +31,10 @@ MAX_DIRECTIONS = 10
 BEYOND_CHANCE = 0.01
 # About how much the logarithm of a common feature varies between donors. It only weighs features against each other.
 DONOR_VARIANCE = 0.05
+# The most by which a sample's lack of background may lower a feature. A mix of shapes can fall below zero.
+MAX_BACKGROUND = 20
+# The share of the variance along the shared directions that counts as left, since they are estimates themselves.
+LEFT_OVER = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ class Changes:
             return cls(plain, None)
         found = combined([adjusted or plain for plain, adjusted in parts])
         bounded = np.clip(found.effect, np.minimum(plain.effect, 0), np.maximum(plain.effect, 0))
-        return cls(plain, replace(found, effect=bounded), found.se / plain.se)
+        se = np.sqrt(found.se**2 + LEFT_OVER * np.maximum(plain.se**2 - found.se**2, 0))
+        return cls(plain, Slopes(bounded, se, found.freedom), se / plain.se)
 
     def p_values(self, most_freedom: float = np.inf) -> ndarray:
         """The smaller of the two, corrected for that choice."""
@@ -105,7 +110,7 @@ def _unchanged(counts: ndarray, shapes: ndarray) -> ndarray:
         fitted = np.maximum(mix @ design.T, fitted / 4)
         # On the scale of roots, counts are about as likely to fall short as to exceed.
         weights = precision / fitted**2 * _robust_weights((np.sqrt(ratios / fitted) - 1) * np.sqrt(precision))
-    return totals * np.maximum(mix @ relative.T, fitted.min(1, keepdims=True))
+    return totals * np.maximum(mix @ relative.T, np.median(fitted, axis=1, keepdims=True) / MAX_BACKGROUND)
 
 
 def standardised(values: ndarray, basis: ndarray, trend: ndarray) -> tuple[ndarray, ndarray]:

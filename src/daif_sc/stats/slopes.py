@@ -68,7 +68,7 @@ def moderated(variances: ndarray, freedom: int, trend: ndarray) -> ndarray:
 
 
 def _freedom_by_side(is_above: ndarray, pull: ndarray, room: ndarray, squares: ndarray) -> ndarray:
-    """Welch's: if one side has nearly all the variance, only its rows count."""
+    """Welch's, for two sides of which one is at least twice the other: the smaller may have nearly all the variance."""
     sides = np.array([is_above, ~is_above]) * pull[:, None]
     shares, variances = sides * room[:, None], sides @ squares
     rows = shares.sum(2) ** 2 / np.maximum(np.sum(shares**2, axis=2), 1e-300)
@@ -108,7 +108,9 @@ def slopes(
         # How much more the side that counts most varies, over all the features.
         excess = np.sum(by_row / shrunk) / max(np.sum(pooled / shrunk), 1e-300)
         pooled, by_row = shrunk, (worth * usual * excess + own_freedom * by_row) / (worth + own_freedom)
-    elif np.all(np.isclose(contrast.x, contrast.x.min()) | np.isclose(contrast.x, contrast.x.max())):
+    elif sum(ends := [np.isclose(contrast.x, end).sum() for end in np.quantile(contrast.x, [0, 1])]) == x.shape[
+        1
+    ] and max(ends) >= 2 * min(ends):
         own_freedom = np.minimum(own_freedom, _freedom_by_side(contrast.x > contrast.x.mean(), pull, room, squares))
     effect, length = (fitted[:, -1] / length).ravel(), length.ravel()
     first, second = (

@@ -7,10 +7,12 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 from numpy import ndarray
 
 from ..assays.recipes import Recipe
 from ..core.fitted import Model
+from ..interpretation.programs import Rotation
 from .abilities import Abilities
 
 
@@ -47,6 +49,22 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Programs:
+    """A `rotation` of the factors, and for each of its programs what `get.programs` tells."""
+
+    rotation: Rotation
+    names: ndarray
+    kinds: ndarray
+    shares: ndarray
+    reproducibility: ndarray
+    is_reproducible: ndarray
+
+    def table(self) -> pd.DataFrame:
+        columns = {"kind": self.kinds, "share": self.shares, "reproducibility": self.reproducibility}
+        return pd.DataFrame(columns | {"is_reproducible": self.is_reproducible}, pd.Index(self.names, name="program"))
+
+
+@dataclass(frozen=True)
 class Reference:
     """All that is needed to map new cells. `arguments` is the JSON of those that `integrate` ran with.
 
@@ -58,6 +76,7 @@ class Reference:
     model: Model
     arguments: str
     model_id: str
+    programs: Programs | None = None
 
     @property
     def abilities(self) -> Abilities:

@@ -21,13 +21,16 @@ from ..core.fitted import Model
 from ..core.fusion.clustering import Fusion
 from ..core.mixture.evidence import Evidence, Sample
 from ..core.mixture.posterior import Mixture
+from ..interpretation.programs import Rotation
 from ..io.names import names
 from .predictors import PREDICTOR_KEYS
-from .reference import Reference, Terms
+from .reference import Programs, Reference, Terms
 
 # Each class's stored keys. `key:field` stands for a key that is not spelt like its field.
 MODEL_KEYS: dict[type, str] = {
-    Reference: "recipes terms model arguments model_id",
+    Reference: "recipes terms model arguments model_id programs",
+    Programs: "rotation names kinds shares reproducibility is_reproducible",
+    Rotation: "centre mixing weights",
     Terms: "batches covariates centres spreads",
     Recipe: "assay values features used shares depth zero_is_empty ids detected scale weighs_by_depth support",
     Scale: "log_base total means",

@@ -24,18 +24,22 @@ from .decisions import decisions
 from .entry import any_entry, set_entry, stored_entry
 from .predictions import drop_prediction
 from .predictors import Trained
+from .programs import write_programs
 from .reference import Reference
 from .schema import encode
 
 
 @dataclass(frozen=True)
 class Placed:
-    """By modality, the posterior `means` and `sds` of its factors in its own rows; and the joint embedding."""
+    """By modality, the posterior `means` and `sds` of its factors in its own rows; the joint embedding; and the
+    `activities` of the reference's programs, if it has any.
+    """
 
     means: dict[str, ndarray]
     sds: dict[str, ndarray]
     joint: ndarray
     joint_sd: ndarray
+    activities: ndarray
 
 
 def check_key(mdata: MuData, key: str) -> None:
@@ -65,9 +69,9 @@ def _drop_results(mdata: MuData, key: str) -> None:
     """Remove all that an earlier model wrote under this key."""
     _drop_derived(mdata, key)
     for holder in mdata, *mdata.mod.values():
-        for slot, name in ("obsm", f"X_{key}"), ("obsm", f"X_{key}_sd"), ("varm", f"{key}_loadings"):
-            if name in getattr(holder, slot):
-                del getattr(holder, slot)[name]
+        for slot, prefixed in (holder.obsm, [f"X_{key}", f"X_{key}_sd"]), (holder.varm, [f"{key}_loadings"]):
+            for name in slot.keys() & {*prefixed, f"{key}_programs"}:
+                del slot[name]
 
 
 def _joint_weights(reference: Reference) -> ndarray:
@@ -181,6 +185,8 @@ def model_container(reference: Reference, predictors: dict[str, Trained], key: s
     _write_loadings(mdata, reference, key)
     stored = {name: encode(trained) for name, trained in predictors.items()}
     set_entry(mdata, key, copy.deepcopy(_about(reference) | ({"predictors": stored} if stored else {})))
+    if (programs := copy.deepcopy(reference.programs)) is not None:
+        write_programs(mdata, replace(reference, programs=programs), np.zeros((0, len(programs.names)), "f"), key)
     return mdata
 
 
@@ -195,7 +201,10 @@ def write_projection(query: MuData, reference: Reference, placed: Placed, record
     if before is not None and not np.array_equal(before, query.obsm[f"X_{key}"]):
         _drop_derived(query, key)
         entry = {**entry, "predictions": {}}
+        if reference.programs is None and f"{key}_programs" in query.obsm:
+            del query.obsm[f"{key}_programs"]
     set_entry(query, key, {**entry, "projection": record})
+    write_programs(query, reference, placed.activities, key)
 
 
 def write_novelty(mdata: MuData, scores: ndarray, key: str) -> None:

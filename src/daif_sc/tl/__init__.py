@@ -9,6 +9,7 @@ from ._links import links
 from ._markers import markers
 from ._modality_weights import modality_weights
 from ._predict import predict
+from ._programs import programs
 from ._project import project
 from ._variance_explained import variance_explained
 
@@ -23,6 +24,7 @@ __all__ = [
     "markers",
     "modality_weights",
     "predict",
+    "programs",
     "project",
     "variance_explained",
 ]

@@ -11,10 +11,10 @@ from numpy import ndarray
 from ..assays.recipes import Recipe
 from ..io.container import require_mudata
 from ..io.names import examples, names
-from ..reference.imputing import improve
+from ..reference.imputing import background_of, improve
 from ..reference.mapping import query_options
 from ..reference.rereading import OwnData, evidence_of
-from ..runtime.arguments import one_of
+from ..runtime.arguments import flag, one_of
 from ..runtime.errors import InputError, blames, spell
 from ..runtime.log import logger, visible_log, warn
 from ..runtime.threads import running
@@ -31,6 +31,7 @@ def impute(
     *,
     modality: str,
     features: str | Sequence[str] | None = None,
+    remove_background: bool = False,
     key: str = "daif",
 ) -> AnnData:
     """Denoise a modality, or infer it for cells that lack it, such as protein from RNA.
@@ -52,6 +53,9 @@ def impute(
         One of the reference's modalities.
     features
         Features that the model uses; all of them by default, if that gives at most 100 million values.
+    remove_background
+        For antibodies: give the logarithm of how many times its background a cell has, so that 0 means that the protein
+        is not there. Isotype controls are used if the panel has any. See :doc:`/interpretation` for the limits.
     key
         The `key_added` of the integration.
 
@@ -64,8 +68,10 @@ def impute(
     holder = query if reference is None else require_mudata(reference, "reference")
     fitted = load_reference(holder, key)
     model, recipe = fitted.model, fitted.recipes[one_of("modality", modality, list(fitted.recipes))]
-    chosen = _choose(recipe, modality, features, query.n_obs)
+    asked = chosen = _choose(recipe, modality, features, query.n_obs)
     with visible_log(), running(progress=True):
+        if flag("remove_background", remove_background):  # All antibodies together show a cell's background.
+            background, chosen = background_of(fitted, modality), np.arange(len(recipe.used))
         found = evidence_of(query, holder, fitted, key, query_options(query, key))
         sample = found.sample
         factors = model.embed(sample)[0]
@@ -76,13 +82,14 @@ def impute(
             logger.info(
                 f"{modality}: from the factors alone, since a model without cells cannot fit ridges on features"
             )
+        values = background.remove(values)[:, asked] if remove_background else values
     partners = model.ranks(model.clusters[modality])
     if uninformed := int(np.sum((sample.joined(partners).codes < 0).all(1))):
         warn(
             f"{uninformed} cells have no modality of the fusion cluster {list(partners)}. The others are in different "
             f"clusters, so nothing can be carried over to {modality!r}, and these cells get the reference's mean."
         )
-    var = pd.DataFrame(index=recipe.features[recipe.used[chosen]])
+    var = pd.DataFrame(index=recipe.features[recipe.used[asked]])
     return AnnData(values, query.obs.copy(), var)
 
 
