@@ -127,4 +127,5 @@ def test_values_that_differ_between_the_sides_are_warned_of(plain):
             with pytest.warns(UserWarning, match=message):
                 call(with_matrices(plain, rna=values), "condition", "donor", "type", modalities="rna")
     with no_warning():
+        compare(with_matrices(plain, rna=x / x.sum(1, keepdims=True) * 1e6), modalities="rna")
         assert compare(with_matrices(plain, rna=shallow), modalities="rna")["p_adjusted"].min() > 0.05

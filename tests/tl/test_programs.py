@@ -113,9 +113,14 @@ def test_queries_get_the_programs_also_from_a_saved_model(fitted, round_trip):
 def test_a_new_fit_drops_them_and_changed_values_cannot_vouch_for_them(fitted):
     mdata = fitted.copy()
     mdata["rna"].X = mdata["rna"].X[::-1].copy()
-    with pytest.warns(UserWarning, match="'rna' is not as it was fitted"):
+    with pytest.warns(UserWarning, match=r"values of \['rna'\] are no longer"):
         daif.tl.programs(mdata, 3)
-    assert mdata.obsm["daif_programs"].shape[1] == 3 and daif.get.programs(mdata)["reproducibility"].isna().all()
+    assert mdata.obsm["daif_programs"].shape[1] == 3 and daif.get.programs(mdata)["reproducibility"].notna().any()
+    del mdata.mod["rna"]
+    with pytest.warns(UserWarning, match="no longer"):
+        daif.tl.programs(mdata)
+    assert np.isnan(daif.get.programs(mdata)["reproducibility"]).any()
+    mdata = fitted.copy()
     daif.tl.integrate(mdata, modalities="adt")
     assert not any("daif_programs" in slot for slot in (mdata.obsm, mdata["rna"].varm, mdata["adt"].varm))
     for call in daif.get.programs, daif.pl.programs, lambda own: daif.tl.associate(own, "stress", on="programs"):

@@ -41,7 +41,8 @@ class _Kind:
 def _kind(found: Survey, rows: ndarray) -> _Kind | None:
     """None if it is unclear."""
     nonzeros = found.row_nonzeros[rows].sum()
-    if not found.row_fractional[rows].any():
+    # Counts per million are whole in a cell whose depth divides a million.
+    if not found.row_fractional[rows].any() and not is_constant(found.row_sums[rows], MIN_CELLS, 1e-3):
         return _Kind("whole numbers")
     if negative := found.row_negative[rows].sum() / nonzeros:
         return _Kind("centred values") if negative > 1 / 3 else None

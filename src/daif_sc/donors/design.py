@@ -83,7 +83,9 @@ def _joined(*codes: ndarray) -> ndarray:
 def _as_read(n_samples: int, column: pd.Series) -> pd.Series:
     """Whole numbers are labels if their name says so, or if they are so few that this costs next to nothing."""
     column = with_missing(column)
-    if column.infer_objects().dtype.kind not in "iuf" or np.any((distinct := column.dropna().unique()) % 1):
+    if column.infer_objects().dtype.kind not in "iuf" or np.any(
+        (distinct := column.dropna().unique()).round() != distinct
+    ):
         return column
     are_labels = is_named_as(str(column.name), "batch", "donor", "tissue") or len(distinct) ** 2 <= n_samples
     return column.astype("category") if are_labels else column
@@ -186,8 +188,8 @@ def read_samples(
     if not values.any():
         raise InputError(f"{name!r} does not vary, so there is nothing to compare.", "column")
     samples = _joined(donors, values)
-    are_whole = bool(np.median(np.bincount(samples)) >= min_cells)
-    if must_be_whole and samples.max() > donors.max() and not are_whole:
+    are_whole = groups is not None and (samples.max() == donors.max() or np.median(np.bincount(samples)) >= min_cells)
+    if must_be_whole and not are_whole:
         raise InputError(
             f"{name!r} differs from cell to cell within {groups!r}, and must belong to a donor or to a sample of at "
             f"least {spell('min_cells')} cells. To test a column of the cells, use `tl.associate`.",
@@ -205,7 +207,7 @@ def read_samples(
     if groups is not None:
         check_units(mdata, groups, cells, donors, samples, [name, *adjusted])
     check_batches(mdata, name, cells, values, [groups or "", *adjusted])
-    return Samples(samples, donor_names[donors[first]], first, coded, layouts, text, are_whole)
+    return Samples(samples, donor_names[donors[first]], first, coded, layouts, text, bool(are_whole))
 
 
 def check_by(mdata: MuData, by: str, others: list[str | None], taken: list[str]) -> None:

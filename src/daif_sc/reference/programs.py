@@ -62,26 +62,27 @@ def _own_factors(whitened: Whitened, rows: ndarray, shape: tuple[int, ...]) -> t
 def _reproduced(data: OwnData, rotation: Rotation, halves: list[ndarray]) -> tuple[ndarray, ndarray]:
     """How alike the programs come out of each half, or NaN if that cannot be tried; and whether that is enough."""
     model, count = data.reference.model, rotation.mixing.shape[1]
-    factors: list[list[ndarray]] = [[], []]
-    loadings: list[dict[str, ndarray]] = [{}, {}]
-    for name in rotation.weights:
-        if min(map(len, halves)) < MIN_HALF or (read := data.read(name, np.concatenate(halves))) is None:
-            cause = (
-                "there are too few cells" if min(map(len, halves)) < MIN_HALF else f"{name!r} is not as it was fitted"
-            )
-            warn(f"The programs cannot be fitted again in halves, since {cause}. None is marked as reproducible.")
-            return np.full(count, np.nan), np.zeros(count, bool)
-        whitened = read.whitened[name]
+    factors: list[list[ndarray]] = [[np.zeros((len(cells), 0))] for cells in halves]
+    loadings = [{name: weights[:, :0] for name, weights in rotation.weights.items()} for _ in halves]
+    is_large = min(map(len, halves)) >= MIN_HALF
+    read = {
+        name: data.read(name, np.concatenate(halves)) for name in loadings[0] if is_large and name in data.mdata.mod
+    }
+    for name, whitened in {name: found.whitened[name] for name, found in read.items() if found}.items():
         for side, cells in enumerate(halves):
             rows = np.isin(whitened.cells, cells)
             own, loadings[side][name] = _own_factors(whitened, rows, model.modalities[name].loadings.shape)
             factors[side].append(np.zeros((len(cells), own.shape[1])))
             factors[side][-1][np.searchsorted(cells, whitened.cells[rows])] = own
-    if not all(np.hstack(side).size for side in factors):
-        return np.zeros(count), np.zeros(count, bool)
-    return agreement(
-        rotation, *(rotate(np.hstack(own), loadings[side], count, rotation.stacked) for side, own in enumerate(factors))
-    )
+    cosines, is_enough = np.zeros(count), np.zeros(count, bool)
+    if all(np.hstack(side).size for side in factors):
+        fits = (rotate(np.hstack(own), loadings[side], count, rotation.stacked) for side, own in enumerate(factors))
+        cosines, is_enough = agreement(rotation, *fits)
+    if lacking := [name for name in rotation.weights if not read.get(name)]:
+        cause = f"the values of {lacking} are no longer those of the fit" if is_large else "there are too few cells"
+        warn(f"Not every program can be fitted again in halves, since {cause}. Those are not marked as reproducible.")
+        cosines = np.where(is_enough, cosines, np.nan)
+    return cosines, is_enough
 
 
 def _halves(cells: ndarray, groups: ndarray | None) -> list[ndarray]:
