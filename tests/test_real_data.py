@@ -127,6 +127,7 @@ def test_severe_disease_shows_and_made_up_conditions_do_not(data_folder):
     assert np.mean(np.less(p_values, 0.05)) < 0.07
     mdata["adt"].X = mdata["adt"].X.toarray() + 5 * mdata.obs[["made_up"]].to_numpy()
     assert not (daif.tl.compare(mdata, "made_up", modalities="adt", **design)["p_adjusted"] < 0.05).any()
+    assert (daif.tl.compare_features(mdata, "made_up", modalities="adt", **design)["p_value"] < 0.05).mean() < 0.07
 
 
 def test_the_covid_study_names_what_is_known(read):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import chain
 from operator import add
 
 import numpy as np
@@ -61,13 +62,27 @@ def _with_survey(
 
 
 def _total(parts: Iterable[Sums]) -> Sums:
-    """Sums of like size are added first, since adding sparse matrices costs as much as the larger holds."""
+    """Adding sparse matrices costs as much as the larger holds. So sums of like size are added first, and once they
+    are no longer sparse, the rest go into an array.
+    """
     stack: list[Sums] = []
-    for part in parts:
+    for part in (parts := iter(parts)):
         stack.append(part)
         while len(stack) > 1 and stack[-2].values.nnz <= 2 * stack[-1].values.nnz:
             stack.append(stack.pop() + stack.pop())
-    return reduce(add, reversed(stack))
+        if stack[0].values.nnz > np.prod(part.values.shape) / 16:
+            break
+    total = reduce(add, reversed(stack))
+    if (following := next(parts, None)) is None:
+        return total
+    values, missing = total.values.toarray().astype(float, copy=False), total.missing
+    for part in chain([following], parts):
+        starts = np.repeat(np.arange(len(values)) * values.shape[1], np.diff(part.values.indptr))
+        np.add.at(values.ravel(), starts + part.values.indices, part.values.data)
+        missing = missing + part.missing
+    indptr, is_shown = np.r_[0, np.cumsum(np.count_nonzero(values, axis=1))], values != 0
+    columns = np.broadcast_to(np.arange(values.shape[1], dtype=np.int32), values.shape)[is_shown]
+    return Sums(sp.csr_array((values[is_shown], columns, indptr), values.shape), missing)
 
 
 def weighted_sums(chunks: Chunks, codes: ndarray, size: int, weights: ndarray) -> Sums:

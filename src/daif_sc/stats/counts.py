@@ -22,9 +22,14 @@ STRETCHED = 0.1
 TABULATED = 64
 
 
+# The exponential integral is slow, so it is read off a table.
+_LOGS = np.linspace(np.log(1e-8), np.log(40), 4096)
+_EIN_OVER_LOG = (exp1(np.exp(_LOGS)) + _LOGS + np.euler_gamma) / np.log1p(np.exp(_LOGS))
+
+
 def _ein(mean: ndarray) -> ndarray:
-    mean = np.maximum(mean, 1e-8)
-    return exp1(mean) + np.log(mean) + np.euler_gamma
+    logs = np.log(np.maximum(mean, 1e-8))
+    return np.where(logs < _LOGS[-1], np.interp(logs, _LOGS, _EIN_OVER_LOG) * np.log1p(mean), logs + np.euler_gamma)
 
 
 def _thinned_harmonic(counts: ndarray, kept: ndarray) -> ndarray:

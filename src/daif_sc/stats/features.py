@@ -18,7 +18,7 @@ from numpy import ndarray
 from scipy.special import betaincc, ndtr, ndtri
 
 from ..core.data.tall import without
-from .contrasts import ZERO, Contrast
+from .contrasts import SUSPECT, ZERO, Contrast
 from .counts import Evened
 from .slopes import FEATURES_PER_TERM, Slopes, combined, moderated, slopes, trend_in
 
@@ -31,8 +31,6 @@ MAX_DIRECTIONS = 10
 BEYOND_CHANCE = 0.01
 # About how much the logarithm of a common feature varies between donors. It only weighs features against each other.
 DONOR_VARIANCE = 0.05
-# The most by which a sample's lack of background may lower a feature. A mix of shapes can fall below zero.
-MAX_BACKGROUND = 20
 # The share of the variance along the shared directions that counts as left, since they are estimates themselves.
 LEFT_OVER = 0.1
 
@@ -96,10 +94,15 @@ def _robust_fit(values: ndarray, design: ndarray) -> ndarray:
     return fitted
 
 
-def _unchanged(counts: ndarray, shapes: ndarray) -> ndarray:
-    """What each sample would hold, as the mix of `shapes` (features, ...) that fits most features; over the first."""
+def _without_background(counts: ndarray, shapes: ndarray, contrasts: list[Contrast]) -> tuple[ndarray, ndarray]:
+    """The counts with the usual background in every sample, and the samples' sizes.
+
+    Each sample is fitted by the mix of `shapes` (features, ...) that suits most features. Background adds, so it is
+    subtracted: a ratio would also shrink the donors' own differences, and more on one side. That adds noise, so it
+    is done only if the background follows the column.
+    """
     relative = shapes / shapes[:, :1]
-    relative, totals = relative / relative.mean(0), counts.sum(1, keepdims=True)
+    relative, totals = relative / np.maximum(np.abs(relative).mean(0), 1e-300), counts.sum(1, keepdims=True)
     design, expected = relative[:MAX_LEARNT], totals * shapes[:MAX_LEARNT, 0] / shapes[:, 0].sum()
     ratios, precision = counts[:, :MAX_LEARNT] / expected, 1 / (1 / expected + DONOR_VARIANCE)
     pairs, size = (design[:, :, None] * design[:, None]).reshape(len(design), -1), design.shape[1]
@@ -110,7 +113,13 @@ def _unchanged(counts: ndarray, shapes: ndarray) -> ndarray:
         fitted = np.maximum(mix @ design.T, fitted / 4)
         # On the scale of roots, counts are about as likely to fall short as to exceed.
         weights = precision / fitted**2 * _robust_weights((np.sqrt(ratios / fitted) - 1) * np.sqrt(precision))
-    return totals * np.maximum(mix @ relative.T, np.median(fitted, axis=1, keepdims=True) / MAX_BACKGROUND)
+    typical = np.median(fitted, axis=1, keepdims=True)
+    if all(each.follows(level) > SUSPECT / size for each in contrasts for level in (mix / typical).T[1:]):
+        return counts, (totals * typical)[:, 0]
+    # Shapes that are much alike leave the share of the usual profile open.
+    sizes = np.clip(mix[:, :1], typical / 2, 2 * typical)
+    background = totals * shapes[:, 0] / shapes[:, 0].sum() * (mix @ relative.T - sizes)
+    return np.maximum(counts - background, 0), (totals * sizes)[:, 0]
 
 
 def standardised(values: ndarray, basis: ndarray, trend: ndarray) -> tuple[ndarray, ndarray]:
@@ -195,10 +204,7 @@ def count_slopes(
 
     The first shape is the usual profile. Without any, counts are taken by cell.
     """
-    unchanged = _unchanged(counts, shapes) if shapes.size else n_cells[:, None] * np.ones(counts.shape[1])
-    sizes = np.median(unchanged, axis=1)
-    evened = Evened.of(counts, sizes)
-    evened = replace(evened, values=evened.values - evened.gain * np.log(unchanged / sizes[:, None]))
+    evened = Evened.of(*(_without_background(counts, shapes, contrasts) if shapes.size else (counts, n_cells)))
     gain = evened.gain * (counts.shape[1] >= FEATURES_PER_TERM)
     found = Changes.of([_tested(evened.values, n_cells, np.log(evened.mean), gain, contrast) for contrast in contrasts])
     return replace(found, plain=evened.in_log2(found.plain, score))

@@ -19,6 +19,8 @@ from .slopes import trend_in
 
 # More donors are dealt into teams of this size, so that the time grows in proportion to them.
 MAX_TEAM = 200
+# So many features can part the donors for one such reason.
+LONE = 4
 
 
 def _tail(values: ndarray, mean: float) -> float:
@@ -39,14 +41,15 @@ def _tail(values: ndarray, mean: float) -> float:
 def any_feature(found: Changes, contrasts: list[Contrast]) -> float:
     """The p-value that no single feature changes (Simes, 1986).
 
-    That lies far in the tail, where a feature that is on in some donors and off in others, as by sex, makes what was
-    learnt from the rest of no use. So the freedom is only that of the donors who make the slope.
+    A lone one lies far in the tail, where a feature that is on in some donors and off in others, as by sex, makes what
+    was learnt from the rest of no use. So the first few have only the freedom of the donors who make the slope.
     """
     pulls = [without(contrast.nuisance, contrast.x) ** 2 for contrast in contrasts]
     freedom = sum(
         min(each.freedom, pull.sum() ** 2 / (pull @ pull)) - 1 for each, pull in zip(contrasts, pulls, strict=True)
     )
-    p_values = np.sort(found.p_values(freedom))
+    p_values = np.sort(found.sided_p_values())
+    p_values[:LONE] = np.sort(found.p_values(freedom))[:LONE]
     return float(np.min(p_values * len(p_values) / np.arange(1, len(p_values) + 1)))
 
 
