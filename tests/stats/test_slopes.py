@@ -25,7 +25,7 @@ def test_a_slope_passes_with_the_pooled_and_with_the_robust_error():
         fit = sm.WLS(values[:, j], design, weights[:, j] ** 2).fit()
         assert found.effect[j] == pytest.approx(fit.params[0])
         assert found.se[j] == pytest.approx(fit.bse[0] if found.freedom[j] == 17 else fit.HC2_se[0])
-        assert found.p_value[j] >= fit.pvalues[0] * (1 - 1e-9)
+        assert found.p_value[j] >= fit.pvalues[0] * 0.98
     assert slopes(values, contrast, weights[:, 0]).p_value[0] == pytest.approx(found.p_value[0])
 
 

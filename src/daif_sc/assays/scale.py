@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from numpy import ndarray
 
 from ..core.data.block import Block, split_missing
@@ -76,7 +75,7 @@ def converted(chunks: Chunks, given: Scale, wanted: Scale) -> Chunks:
 
 def as_counts(rates: Block) -> Block:
     """Each cell's rates over its smallest, which in sparse counts was a one. Nearly whole numbers are made whole."""
-    entries = rates.combined(sp.eye_array(rates.n_rows, format="csr"))
+    entries = rates.tocsr()
     smallest, has_values = np.ones(rates.n_rows), np.diff(entries.indptr) > 0
     smallest[has_values] = np.fmin.reduceat(entries.data, entries.indptr[:-1][has_values])
     counts = rates.scale_rows(1 / np.nan_to_num(smallest, nan=1))

@@ -61,7 +61,7 @@ def _warn_of_means(mdata: MuData, summed: Summed) -> None:
 
 def _modality(summed: Summed, kind: int, rows: ndarray, donors: ndarray, are_counts: bool) -> AnnData:
     n_cells, var = summed.n_cells[kind, rows], summed.source.var
-    x = summed.sums.of(kind * len(donors) + rows, n_cells)
+    x = sp.csr_array(summed.sums.of(kind * len(donors) + rows, n_cells))
     var = var[var.columns.intersection(ID_COLUMNS)].copy()
     if are_counts:
         x.data = x.data.round()  # Tests of counts take only whole numbers.

@@ -18,16 +18,18 @@ from ..core.data.chunks import Chunks
 from ..runtime.errors import spell
 from ..runtime.log import warn
 from ..stats.contrasts import SUSPECT, ZERO, Contrast
-from ..stats.features import MAX_LEARNT, Changes, count_slopes, mean_slopes
+from ..stats.features import Changes, count_slopes, mean_slopes
 from ..stats.groups import group_means
 from ..stats.profiles import any_feature, whole_profile
 from ..stats.slopes import FEATURES_PER_TERM
 from .design import Study, Test
 from .samples import STRAY, Layer, Sets, Summed, summed_modalities
-from .sums import surveyed_sums, weighted_sums
+from .sums import as_array, surveyed_sums, weighted_sums
 
 # A feature needs this many counts in a type, and one for each sample.
 MIN_COUNTS = 10
+# The commonest features carry nearly all that a state can show.
+MAX_FEATURES = 12_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Profiles:
         least = 0 if self.unit is None else self.unit * max(MIN_COUNTS, len(n_cells))
         features = np.flatnonzero(np.abs(totals) >= least)
         features = features[np.argsort(-np.abs(totals[features]), kind="stable")[:most]]
-        sums = sums[:, features].toarray().astype(float)
+        sums = as_array(sums[:, features])
         means = sums / n_cells[:, None]
         varies = np.ptp(means, axis=0) > ZERO * np.abs(means).max(0)
         return features[varies], sums[:, varies], n_cells
@@ -101,7 +103,7 @@ class Profiles:
 
     def state(self, kind: int, test: Test) -> tuple[float, float]:
         """The share of the variance, and a p-value. A change in many features and one in few share the level."""
-        features, sums, n_cells = self._sums(kind, test, MAX_LEARNT if self.unit else None)
+        features, sums, n_cells = self._sums(kind, test, MAX_FEATURES if self.unit else None)
         if not len(features):
             return np.nan, np.nan
         profiles, shapes = self._relative(kind, features, sums, n_cells)
@@ -172,4 +174,4 @@ def _stickiness(chunks: Chunks, logs: Chunks, codes: ndarray, sets: Sets) -> nda
     groups = np.unique(codes, return_inverse=True)[1]
     level = logs.run(row_totals)[0][:, None].astype(float)
     deviations = (level - group_means(level, groups)[groups])[:, 0]
-    return weighted_sums(chunks, codes // sets.n_samples, len(sets.types), deviations).values.toarray()
+    return as_array(weighted_sums(chunks, codes // sets.n_samples, len(sets.types), deviations).values)

@@ -15,6 +15,7 @@ from numpy import ndarray
 from ..assays.survey import Survey, gathered, survey_block
 from ..core.data.block import Block, naming_damage, split_missing
 from ..core.data.chunks import Chunks
+from ..core.data.kernels import csr_add
 from ..io.container import Source
 
 Transform = Callable[[Block], Block]
@@ -24,21 +25,30 @@ Transform = Callable[[Block], Block]
 class Sums:
     """As (sets, features): the sums of the known `values`, and how many cells were `missing`, that is NaN."""
 
-    values: sp.csr_array
+    values: sp.csr_array | ndarray
     missing: sp.csr_array
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(self.values + other.values, self.missing + other.missing)
 
-    def of(self, sets: ndarray, n_cells: ndarray) -> sp.csr_array:
+    def of(self, sets: ndarray, n_cells: ndarray) -> sp.csr_array | ndarray:
         """These sets' sums, as if none of their `n_cells` were missing. NaN where all are."""
         values, missing = self.values[sets], self.missing[sets].tocoo()
         if missing.nnz:
             known = n_cells[missing.row] - missing.data
             missing.data = values[missing.row, missing.col] * missing.data / np.where(known > 0, known, np.nan)
             values = values + missing
-        values.sum_duplicates()
+        if not isinstance(values, ndarray):
+            values.sum_duplicates()
         return values
+
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.values, ndarray) and self.values.nnz < np.prod(self.values.shape) / 16
+
+
+def as_array(sums: sp.csr_array | ndarray) -> ndarray:
+    return sums if isinstance(sums, ndarray) else sums.toarray()
 
 
 def _sums(size: int, block: Block, codes: ndarray, weights: ndarray) -> Sums:
@@ -50,15 +60,18 @@ def _sums(size: int, block: Block, codes: ndarray, weights: ndarray) -> Sums:
         return Sums(sums, sp.csr_array(sums.shape))
     # A cell that is all NaN is not among its set's cells, so it misses nothing either.
     has_values = missing.row_sums() < sums.shape[1]
-    return Sums(sums, missing.combined(members @ sp.diags_array(has_values.astype(float))))
+    return Sums(sums, members @ sp.diags_array(has_values.astype(float)) @ missing.tocsr())
 
 
 def _with_survey(
     size: int, n_batches: int, transforms: Sequence[Transform], block: Block, codes: ndarray, batch: ndarray
 ) -> tuple[Sums, ndarray, ndarray]:
     parts = [_sums(size, form, codes, np.ones(len(codes))) for form in (block, *(each(block) for each in transforms))]
-    sums = Sums(sp.vstack([part.values for part in parts], "csr"), sp.vstack([part.missing for part in parts], "csr"))
-    return sums, *survey_block(n_batches, block, batch)
+    if transforms:
+        parts = [
+            Sums(sp.vstack([part.values for part in parts], "csr"), sp.vstack([part.missing for part in parts], "csr"))
+        ]
+    return parts[0], *survey_block(n_batches, block, batch)
 
 
 def _total(parts: Iterable[Sums]) -> Sums:
@@ -68,21 +81,20 @@ def _total(parts: Iterable[Sums]) -> Sums:
     stack: list[Sums] = []
     for part in (parts := iter(parts)):
         stack.append(part)
-        while len(stack) > 1 and stack[-2].values.nnz <= 2 * stack[-1].values.nnz:
+        while len(stack) > 1 and stack[-1].is_sparse and stack[-2].values.size <= 2 * stack[-1].values.size:
             stack.append(stack.pop() + stack.pop())
-        if stack[0].values.nnz > np.prod(part.values.shape) / 16:
+        if not stack[-1].is_sparse:
             break
-    total = reduce(add, reversed(stack))
-    if (following := next(parts, None)) is None:
-        return total
-    values, missing = total.values.toarray().astype(float, copy=False), total.missing
-    for part in chain([following], parts):
-        starts = np.repeat(np.arange(len(values)) * values.shape[1], np.diff(part.values.indptr))
-        np.add.at(values.ravel(), starts + part.values.indices, part.values.data)
+    else:
+        return reduce(add, reversed(stack))
+    values, missing = np.zeros(stack[0].values.shape), sp.csr_array(stack[0].values.shape)
+    for part in chain(stack, parts):
+        if isinstance(part.values, ndarray):
+            values += part.values
+        else:
+            csr_add(part.values.indptr, part.values.indices, part.values.data, values)
         missing = missing + part.missing
-    indptr, is_shown = np.r_[0, np.cumsum(np.count_nonzero(values, axis=1))], values != 0
-    columns = np.broadcast_to(np.arange(values.shape[1], dtype=np.int32), values.shape)[is_shown]
-    return Sums(sp.csr_array((values[is_shown], columns, indptr), values.shape), missing)
+    return Sums(values, missing)
 
 
 def weighted_sums(chunks: Chunks, codes: ndarray, size: int, weights: ndarray) -> Sums:

@@ -16,7 +16,7 @@ from numpy import ndarray
 from ..assays.depth import row_totals
 from ..core.data.block import Block, logged
 from ..donors.samples import Sets, Summed, is_panel
-from ..donors.sums import Transform
+from ..donors.sums import Transform, as_array
 from ..io.container import Source
 from ..io.names import examples
 from ..runtime.log import warn
@@ -89,7 +89,7 @@ def _moments(summed: Summed, sets: Sets) -> Iterator[_Moments]:
 
         def read(transform: Transform | None, rows: ndarray = rows, n_cells: ndarray = n_cells) -> ndarray:
             place = 0 if transform is None else 1 + _TRANSFORMS.index(transform)
-            return summed.sums.of(rows + place * sets.size, n_cells).toarray()
+            return as_array(summed.sums.of(rows + place * sets.size, n_cells))
 
         counts, weight = read(None), n_cells[:, None]
         if summed.assay == "adt":

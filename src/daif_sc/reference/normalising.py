@@ -30,7 +30,7 @@ SCALES = {
 
 
 def _as_rows(block: Block) -> sp.csr_array:
-    return block.combined(sp.eye_array(block.n_rows, format="csr")).astype(np.float32)
+    return block.tocsr().astype(np.float32)
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,7 @@ from .contrasts import SUSPECT, ZERO, Contrast
 from .counts import Evened
 from .slopes import FEATURES_PER_TERM, Slopes, combined, moderated, slopes, trend_in
 
-# The commonest features carry nearly all that a sum of cells can show.
-MAX_LEARNT = 12_000
+MAX_LEARNT = 4000
 # No donor counts for more than about two typical ones. A weight that grows would shrink its own residuals.
 MAX_WEIGHT = 1.5
 MAX_DIRECTIONS = 10
@@ -102,7 +101,8 @@ def _without_background(counts: ndarray, shapes: ndarray, contrasts: list[Contra
     is done only if the background follows the column.
     """
     relative = shapes / shapes[:, :1]
-    relative, totals = relative / np.maximum(np.abs(relative).mean(0), 1e-300), counts.sum(1, keepdims=True)
+    relative /= np.maximum(np.abs(relative).mean(0), 1e-300)
+    totals = np.maximum(counts.sum(1, keepdims=True), 0.5)
     design, expected = relative[:MAX_LEARNT], totals * shapes[:MAX_LEARNT, 0] / shapes[:, 0].sum()
     ratios, precision = counts[:, :MAX_LEARNT] / expected, 1 / (1 / expected + DONOR_VARIANCE)
     pairs, size = (design[:, :, None] * design[:, None]).reshape(len(design), -1), design.shape[1]

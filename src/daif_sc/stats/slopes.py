@@ -33,6 +33,11 @@ class Slopes:
     def p_value(self) -> ndarray:
         return 2 * stdtr(self.freedom, -np.abs(self.effect) / self.se)
 
+    @property
+    def squared_z(self) -> ndarray:
+        """Nearly that of the p-value, and far quicker to get (Wallace, 1959)."""
+        return (self.freedom - 0.5) * np.log1p((self.effect / self.se) ** 2 / self.freedom)
+
 
 def combined(parts: Sequence[Slopes]) -> Slopes:
     """Independent estimates, weighted by their precisions. The error allows for the weights' own (Meier, 1953)."""
@@ -67,8 +72,14 @@ def moderated(variances: ndarray, freedom: int, trend: ndarray) -> ndarray:
     return np.maximum((worth * usual + freedom * variances) / (worth + freedom), 1e-100)
 
 
+def _has_a_small_side(x: ndarray) -> bool:
+    """Whether there are just two values, of which one is at least twice as common."""
+    sizes = np.isclose(x, x.min()).sum(), np.isclose(x, x.max()).sum()
+    return bool(sum(sizes) == len(x) and max(sizes) >= 2 * min(sizes))
+
+
 def _freedom_by_side(is_above: ndarray, pull: ndarray, room: ndarray, squares: ndarray) -> ndarray:
-    """Welch's, for two sides of which one is at least twice the other: the smaller may have nearly all the variance."""
+    """Welch's: if a small side has nearly all the variance, only its rows count."""
     sides = np.array([is_above, ~is_above]) * pull[:, None]
     shares, variances = sides * room[:, None], sides @ squares
     rows = shares.sum(2) ** 2 / np.maximum(np.sum(shares**2, axis=2), 1e-300)
@@ -108,14 +119,12 @@ def slopes(
         # How much more the side that counts most varies, over all the features.
         excess = np.sum(by_row / shrunk) / max(np.sum(pooled / shrunk), 1e-300)
         pooled, by_row = shrunk, (worth * usual * excess + own_freedom * by_row) / (worth + own_freedom)
-    elif sum(ends := [np.isclose(contrast.x, end).sum() for end in np.quantile(contrast.x, [0, 1])]) == x.shape[
-        1
-    ] and max(ends) >= 2 * min(ends):
+    elif _has_a_small_side(contrast.x):
         own_freedom = np.minimum(own_freedom, _freedom_by_side(contrast.x > contrast.x.mean(), pull, room, squares))
     effect, length = (fitted[:, -1] / length).ravel(), length.ravel()
     first, second = (
         Slopes(effect, np.sqrt(np.maximum(variance, least) + 1e-100) / length, np.broadcast_to(count, effect.shape))
         for variance, count in ((pooled, freedom + worth), (by_row, own_freedom + worth))
     )
-    is_first = first.p_value > second.p_value
+    is_first = first.squared_z < second.squared_z
     return Slopes(effect, np.where(is_first, first.se, second.se), np.where(is_first, first.freedom, second.freedom))

@@ -61,6 +61,9 @@ class DenseBlock:
     def toarray(self) -> ndarray:
         return self.data if self.origin is None else self.data + self.origin
 
+    def tocsr(self) -> sp.csr_array:
+        return sp.csr_array(self.values)
+
     def combined(self, weights: sp.csr_array) -> sp.csr_array:
         """`weights @ x`."""
         used = np.flatnonzero(np.diff(weights.indptr))

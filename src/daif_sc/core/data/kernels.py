@@ -62,6 +62,14 @@ def csr_design_sums(
 
 
 @compiled
+def csr_add(indptr: ndarray, indices: ndarray, data: ndarray, out: ndarray) -> None:
+    """Add the matrix to `out`."""
+    for i in range(_u(len(indptr) - 1)):
+        for at in range(_u(indptr[i]), _u(indptr[i + _u(1)])):
+            out[i, _u(indices[at])] += data[at]
+
+
+@compiled
 def csr_totals(indptr: ndarray, indices: ndarray, data: ndarray, by_row: bool, rows: ndarray, columns: ndarray) -> None:
     """Add the sum and the number of the non-zeros to `rows` and `columns`."""
     for i in range(_u(len(indptr) - 1)):

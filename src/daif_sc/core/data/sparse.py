@@ -101,9 +101,17 @@ class SparseBlock:
     def toarray(self) -> ndarray:
         return self._whole().toarray()[:, self.columns].astype(float)
 
+    def tocsr(self) -> sp.csr_array:
+        """A copy, without stored zeros."""
+        matrix = self._whole().copy() if isinstance(self.columns, slice) else self._whole()[:, self.columns]
+        matrix.eliminate_zeros()
+        return matrix
+
     def combined(self, weights: sp.csr_array) -> sp.csr_array:
-        """`weights @ x`, without densifying."""
-        sums = weights @ self._whole()
+        """`weights @ x`, whose entries at one place are not yet added up, since that is most of a product's work."""
+        rows = self._whole()[weights.indices]
+        values = rows.data * np.repeat(weights.data, np.diff(rows.indptr))
+        sums = sp.csr_array((values, rows.indices, rows.indptr[weights.indptr]), (weights.shape[0], self.width))
         return sums if isinstance(self.columns, slice) else sums[:, self.columns]
 
     def _whole(self) -> sp.csr_array:
