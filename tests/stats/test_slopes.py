@@ -66,7 +66,7 @@ def changes(counts, is_case):
 def test_features_keep_their_level_on_unequal_sides(n_cases, depth, spread):
     rng, is_case = np.random.default_rng(0), np.arange(24) < n_cases
     sizes, spreads = 100 * np.where(is_case, depth, 1), 0.2 * np.where(is_case, spread, 1)
-    p_values = np.concatenate([changes(counts_of(rng, sizes, spreads), is_case).sided_p_values() for _ in range(15)])
+    p_values = np.concatenate([changes(counts_of(rng, sizes, spreads), is_case).p_values() for _ in range(15)])
     assert 0.02 < np.mean(p_values < 0.05) < 0.065 and np.mean(p_values < 0.001) < 0.0025
 
 

@@ -20,7 +20,8 @@ from ..runtime.log import warn
 from ..stats.contrasts import SUSPECT, ZERO, Contrast
 from ..stats.features import Changes, count_slopes, mean_slopes
 from ..stats.groups import group_means
-from ..stats.profiles import any_feature, whole_profile
+from ..stats.multiplicity import simes
+from ..stats.profiles import whole_profile
 from ..stats.slopes import FEATURES_PER_TERM
 from .design import Study, Test
 from .samples import STRAY, Layer, Sets, Summed, summed_modalities
@@ -114,7 +115,7 @@ class Profiles:
                 return np.nan, np.nan
             shares, many = np.transpose(list(map(partial(whole_profile, profiles, n_cells, level, shapes), contrasts)))
             many = many / [contrast.share for contrast in contrasts]
-            few = any_feature(self._slopes(sums, n_cells, shapes, replace(test, contrasts=contrasts)), contrasts)
+            few = simes(self._slopes(sums, n_cells, shapes, replace(test, contrasts=contrasts)).p_values())
             return shares[many.argmin()], np.min([2 * many.min(), 2 * few, 1])
 
         found, technical = tested(test.contrasts), None if self.depths is None else self.depths[kind, test.samples]

@@ -89,7 +89,7 @@ def _feature_rows(study: Study, by: str, profiles: Profiles, kind: int) -> Itera
     for test in study.tests(profiles.summed.n_cells[kind]):
         if test.contrasts and (tested := profiles.features(kind, test)) is not None:
             (features, found), numbers = tested, np.full((len(source.var), 3), np.nan)
-            numbers[features] = np.column_stack([found.plain.effect, found.plain.se, found.sided_p_values()])
+            numbers[features] = np.column_stack([found.plain.effect, found.plain.se, found.p_values()])
             keys = {by: study.sets.types[kind], "what": source.name, "contrast": test.comparison.name}
             yield pd.DataFrame(numbers, columns=["effect", "se", "p_value"]).assign(
                 **keys, feature=source.features, n=test.n_donors

@@ -32,6 +32,8 @@ BEYOND_CHANCE = 0.01
 DONOR_VARIANCE = 0.05
 # The share of the variance along the shared directions that counts as left, since they are estimates themselves.
 LEFT_OVER = 0.1
+# So many features can part the donors by chance for a single reason, such as sex or a genotype.
+LONE = 4
 
 
 @dataclass(frozen=True)
@@ -39,44 +41,56 @@ class Changes:
     """The features' `plain` slopes, and the p-values that they get with the help of `adjusted` ones.
 
     Adjusting for the shared directions takes out noise, but a true change along them too. So the plain slope is the
-    one to report, is tested as well, and bounds what the adjusted one may claim.
+    one to report, is tested as well, and bounds what the adjusted one may claim. `own_freedom` is that of the
+    donors who make the slope, without what was learnt from the features.
     """
 
     plain: Slopes
     adjusted: Slopes | None
-    error_ratio: ndarray | float = 1
+    own_freedom: float
+    error_ratio: ndarray
 
     @classmethod
-    def of(cls, parts: list[tuple[Slopes, Slopes | None]]) -> Changes:
+    def of(cls, parts: list[tuple[Slopes, Slopes | None]], contrasts: list[Contrast]) -> Changes:
+        pulls = [(without(contrast.nuisance, contrast.x) ** 2, contrast.freedom) for contrast in contrasts]
+        freedom = sum(min(most, pull.sum() ** 2 / (pull @ pull)) - 1 for pull, most in pulls)
         plain = combined([plain for plain, _ in parts])
         if all(adjusted is None for _, adjusted in parts):
-            return cls(plain, None)
+            return cls(plain, None, freedom, np.ones(len(plain.se)))
         found = combined([adjusted or plain for plain, adjusted in parts])
         bounded = np.clip(found.effect, np.minimum(plain.effect, 0), np.maximum(plain.effect, 0))
         se = np.sqrt(found.se**2 + LEFT_OVER * np.maximum(plain.se**2 - found.se**2, 0))
-        return cls(plain, Slopes(bounded, se, found.freedom), se / plain.se)
+        return cls(plain, Slopes(bounded, se, found.freedom), freedom, se / plain.se)
 
-    def p_values(self, most_freedom: float = np.inf) -> ndarray:
+    def _better(self, most_freedom: float = np.inf, features: ndarray | slice = np.s_[:]) -> ndarray:
         """The smaller of the two, corrected for that choice."""
         tests = [self.plain] if self.adjusted is None else [self.plain, self.adjusted]
-        least = np.min(
-            [replace(test, freedom=np.minimum(test.freedom, most_freedom)).p_value for test in tests], axis=0
+        parts = (
+            Slopes(test.effect[features], test.se[features], np.minimum(test.freedom[features], most_freedom))
+            for test in tests
         )
+        least, ratio = np.min([part.p_value for part in parts], axis=0), self.error_ratio[features]
         # The bound stops half of the second test's false alarms, and the first test shares some of the others.
-        apart = np.sqrt(np.abs(1 - self.error_ratio) / (1 + self.error_ratio))
+        apart = np.sqrt(np.abs(1 - ratio) / (1 + ratio))
         return np.minimum(least * (0.5 + ndtr(-ndtri(np.maximum(least, 1e-300) / 2) * apart)), 1)
 
-    def sided_p_values(self) -> ndarray:
+    def p_values(self) -> ndarray:
         """Two-sided, with the level divided between a rise and a fall as the changes of the other features are.
 
-        A feature has no say in its own division, and an even one is worth as many changes as chance gives.
+        A feature has no say in its own division, and an even one is worth as many changes as chance gives. What
+        the many teach does not hold for one that is on in some donors and off in others. So to stand out from all but
+        a few, a feature has only the donors' own freedom.
         """
-        p_values, rises = self.p_values(), self.plain.effect > 0
+        p_values, rises = self._better(), self.plain.effect > 0
         has_changed = p_values < BEYOND_CHANCE
         alike = np.where(rises, np.sum(has_changed & rises), np.sum(has_changed & ~rises)) - has_changed
         even = BEYOND_CHANCE * len(p_values) / 2 + 2
         share = (alike + even) / (has_changed.sum() - has_changed + 2 * even)
-        return np.minimum(p_values / 2 / share, (1 - p_values / 2) / (1 - share))
+        p_values = np.minimum(p_values / 2 / share, (1 - p_values / 2) / (1 - share))
+        lone, others = np.split(np.argsort(p_values), [LONE])
+        alone = np.minimum(self._better(self.own_freedom, lone), p_values[others].min(initial=1))
+        p_values[lone] = np.maximum(p_values[lone], alone)
+        return p_values
 
 
 def _robust_weights(residuals: ndarray) -> ndarray:
@@ -194,7 +208,7 @@ def _tested(
 def mean_slopes(means: ndarray, n_cells: ndarray, are_alike: bool, contrasts: list[Contrast]) -> Changes:
     """For `means` (samples, features) of so many cells. Features that `are_alike` have one unit."""
     level, gain = means.mean(0) if are_alike else None, np.zeros(means.shape[1])
-    return Changes.of([_tested(means, n_cells, level, gain, contrast) for contrast in contrasts])
+    return Changes.of([_tested(means, n_cells, level, gain, contrast) for contrast in contrasts], contrasts)
 
 
 def count_slopes(
@@ -206,5 +220,7 @@ def count_slopes(
     """
     evened = Evened.of(*(_without_background(counts, shapes, contrasts) if shapes.size else (counts, n_cells)))
     gain = evened.gain * (counts.shape[1] >= FEATURES_PER_TERM)
-    found = Changes.of([_tested(evened.values, n_cells, np.log(evened.mean), gain, contrast) for contrast in contrasts])
+    found = Changes.of(
+        [_tested(evened.values, n_cells, np.log(evened.mean), gain, contrast) for contrast in contrasts], contrasts
+    )
     return replace(found, plain=evened.in_log2(found.plain, score))

@@ -14,13 +14,11 @@ from scipy.special import ndtr, ndtri
 
 from ..core.data.tall import without
 from .contrasts import MIN_FREEDOM, ZERO, Contrast, span
-from .features import Changes, learnt_weights, size_weights, standardised
+from .features import learnt_weights, size_weights, standardised
 from .slopes import trend_in
 
 # More donors are dealt into teams of this size, so that the time grows in proportion to them.
 MAX_TEAM = 200
-# So many features can part the donors for one such reason.
-LONE = 4
 
 
 def _tail(values: ndarray, mean: float) -> float:
@@ -36,21 +34,6 @@ def _tail(values: ndarray, mean: float) -> float:
         return 0.5
     root, slope = np.sqrt(deviance), abs(point) * np.sqrt(np.sum((gaps / (1 - point * gaps)) ** 2) / 2)
     return float(ndtr(-np.sign(point) * (root + np.log(slope / root) / root)))
-
-
-def any_feature(found: Changes, contrasts: list[Contrast]) -> float:
-    """The p-value that no single feature changes (Simes, 1986).
-
-    A lone one lies far in the tail, where a feature that is on in some donors and off in others, as by sex, makes what
-    was learnt from the rest of no use. So the first few have only the freedom of the donors who make the slope.
-    """
-    pulls = [without(contrast.nuisance, contrast.x) ** 2 for contrast in contrasts]
-    freedom = sum(
-        min(each.freedom, pull.sum() ** 2 / (pull @ pull)) - 1 for each, pull in zip(contrasts, pulls, strict=True)
-    )
-    p_values = np.sort(found.sided_p_values())
-    p_values[:LONE] = np.sort(found.p_values(freedom))[:LONE]
-    return float(np.min(p_values * len(p_values) / np.arange(1, len(p_values) + 1)))
 
 
 def whole_profile(
