@@ -86,6 +86,7 @@ def test_tissues_are_samples_of_their_own_or_are_warned_of():
     mdata.obs["tissue"] = np.where(is_lung, "lung", "blood")
     with no_warning():
         table = compare(mdata, covariates="tissue")
+        daif.tl.compare(mdata, "condition", "donor", "tissue", modalities="adt")
     assert list(table.index[table["p_adjusted"] < 0.05]) == [("t0", "rna")]
     for call in compare, lambda own: daif.pp.by_sample(own, "donor", "type"):
         with pytest.warns(UserWarning, match="come from several of 'tissue'"):

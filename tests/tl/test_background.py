@@ -6,6 +6,7 @@ from anndata import AnnData
 from simulate import part
 
 import daif_sc as daif
+from daif_sc.assays.background import are_controls
 
 NAMES = [*(f"marker{j}" for j in range(6)), *(f"absent{j}" for j in range(12)), "everywhere", "Mouse IgG1 isotype"]
 
@@ -57,3 +58,8 @@ def test_it_needs_no_control_but_antibodies(fitted, caplog):
     assert clean(mdata)["CD999"].median() < 0.1 and "no control" in caplog.text
     with pytest.raises(daif.InputError, match="is for counts of antibodies"):
         daif.tl.impute(mdata, modality="rna", remove_background=True)
+
+
+def test_controls_are_known_by_their_usual_names():
+    assert are_controls(["IgG1Kiso", "IgG2a_TotalSeqB", "IgG1.K.Isotype.Control", "Rat-IgG2b", "Ctrl1"]).all()
+    assert not are_controls(["IgGFc", "IgM", "anti-mouse IgG", "CD45 isoform RA", "ICOS"]).any()

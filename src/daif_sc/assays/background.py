@@ -14,7 +14,9 @@ from numpy import ndarray
 
 from ..core.data.tall import fill
 
-_CONTROL = re.compile(r"iso(type)?(?![a-z])|isotype|control|ctrl|(mouse|rat|hamster)[\W_]*ig[gm]", re.IGNORECASE)
+_CONTROL = re.compile(
+    r"isotype|iso(?![a-z])|control|ctrl|^(mouse|rat|hamster)[\W_]*igg|^igg(1|2[ab])([\W_]|$)", re.IGNORECASE
+)
 # A control counts as this many other antibodies.
 CONTROL_WEIGHT = 5
 # The states at the floor lie within this share of an antibody's range. That leaves out the rarest cells at each end.

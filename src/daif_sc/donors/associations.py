@@ -97,12 +97,12 @@ class Units:
                 "covariates",
             )
         if tested.kind != "survival" and (by is not None or covariates is not None):
-            samples = read_samples(mdata, tested, groups, covariates, min_cells, must_be_whole=False)
+            samples = read_samples(mdata, tested, groups, by, covariates, min_cells, must_be_whole=False)
             donors = next(iter(samples.layouts.values())).donors[samples.codes]
             return cls(tested, donors, samples, min_cells if samples.are_whole else 1)
         codes = _groups(None if groups is None else label_column(mdata, groups, "groups"), tested)
         if groups is not None:
-            check_units(mdata, groups, tested.cells, codes, codes, [tested.name])
+            check_units(mdata, groups, tested.cells, codes, codes, [tested.name, by or ""])
             logger.info(f"{tested.name!r}: among {len(np.unique(codes))} of {groups!r}; adjusted for nothing")
         return cls(tested, codes, None, min_cells if by is not None and groups is not None else 1)
 

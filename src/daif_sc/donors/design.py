@@ -26,6 +26,7 @@ from .tested import Comparison, Tested, read_column
 
 # A covariate parts a donor's cells into samples if this share of its variance lies within the donors.
 PARTING = 0.1
+FEW_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -83,11 +84,11 @@ def _joined(*codes: ndarray) -> ndarray:
 def _as_read(n_samples: int, column: pd.Series) -> pd.Series:
     """Whole numbers are labels if their name says so, or if they are so few that this costs next to nothing."""
     column = with_missing(column)
-    if column.infer_objects().dtype.kind not in "iuf" or np.any(
-        (distinct := column.dropna().unique()).round() != distinct
-    ):
+    distinct = column.dropna().infer_objects().drop_duplicates()
+    if distinct.dtype.kind not in "iuf" or (distinct.round() != distinct).any():
         return column
-    are_labels = is_named_as(str(column.name), "batch", "donor", "tissue") or len(distinct) ** 2 <= n_samples
+    are_few = len(distinct) <= min(np.sqrt(n_samples), FEW_VALUES)
+    are_labels = are_few or is_named_as(str(column.name), "batch", "donor", "tissue")
     return column.astype("category") if are_labels else column
 
 
@@ -141,6 +142,13 @@ def _reason(layout: Layout, groups: str, covariates: dict[str, ndarray]) -> str:
     }["confounded" if alone else str(contrast.fault)]
 
 
+def _way(contrast: Contrast) -> str:
+    if contrast.is_within:
+        return f"within {len(contrast.x)}"
+    sides = np.sum(contrast.x == 1), np.sum(contrast.x == 0)
+    return "between {} and {}".format(*sides) if sum(sides) == len(contrast.x) else f"between {len(contrast.x)}"
+
+
 def _checked(layouts: dict[Comparison, Layout], name: str, groups: str, covariates: dict[str, ndarray]) -> list[str]:
     """How each comparison is made, in words. Those that cannot be are warned of, or refused if they are all."""
     texts, reasons = [], []
@@ -149,14 +157,7 @@ def _checked(layouts: dict[Comparison, Layout], name: str, groups: str, covariat
         if not (contrasts := layout.testable()):
             reasons.append(_reason(layout, groups, {key: coded[rows] for key, coded in covariates.items()}))
             continue
-        ways = [
-            f"within {len(each.x)}"
-            if each.is_within
-            else f"between {np.sum(each.x == 1)} and {np.sum(each.x == 0)}"
-            if np.isin(each.x, (0, 1)).all()
-            else f"between {len(each.x)}"
-            for each in contrasts
-        ]
+        ways = list(map(_way, contrasts))
         idle = layout.n_donors([]) - layout.n_donors(contrasts)
         texts.append(f"{comparison.name} {', and '.join(ways)} of {groups!r}" + f" ({idle} have no part)" * bool(idle))
     if not texts:
@@ -178,7 +179,14 @@ def _sides(tested: Tested, n_cells: int) -> tuple[ndarray, ndarray]:
 
 
 def read_samples(
-    mdata: MuData, tested: Tested, groups: str | None, covariates: Any, min_cells: int, *, must_be_whole: bool
+    mdata: MuData,
+    tested: Tested,
+    groups: str | None,
+    by: str | None,
+    covariates: Any,
+    min_cells: int,
+    *,
+    must_be_whole: bool,
 ) -> Samples:
     """A sample is a donor's cells that have one value of the column. Without `groups`, each row is a donor."""
     cells, name, values = tested.cells, tested.name, pd.factorize(tested.values, sort=True)[0]
@@ -205,8 +213,8 @@ def read_samples(
     more = f"; and {len(texts) - 3} more" * (len(texts) > 3)
     logger.info(text := f"{name!r}: {'; '.join(texts[:3])}{more}; adjusted for {', '.join(meanings) or 'nothing'}")
     if groups is not None:
-        check_units(mdata, groups, cells, donors, samples, [name, *adjusted])
-    check_batches(mdata, name, cells, values, [groups or "", *adjusted])
+        check_units(mdata, groups, cells, donors, samples, [name, by or "", *adjusted])
+    check_batches(mdata, name, cells, values, [groups or "", by or "", *adjusted])
     return Samples(samples, donor_names[donors[first]], first, coded, layouts, text, bool(are_whole))
 
 
@@ -225,9 +233,7 @@ def read_design(
         obs_column(mdata, name, argument)
     check_by(mdata, by, [column, groups], taken)
     tested = blames("column")(read_column)(mdata, column, baseline=baseline)
-    samples, of_cells = (
-        read_samples(mdata, tested, groups, covariates, min_cells, must_be_whole=True),
-        np.full(mdata.n_obs, -1),
-    )
+    samples = read_samples(mdata, tested, groups, by, covariates, min_cells, must_be_whole=True)
+    of_cells = np.full(mdata.n_obs, -1)
     of_cells[tested.cells] = samples.codes
     return Study(tested, samples, Sets.of(mdata, by, of_cells, samples.donors), _sides(tested, mdata.n_obs), min_cells)

@@ -125,6 +125,7 @@ def pool(
         logger.info(f"left out {lacking} cells without a value of {groups!r}")
     sets, cells = Sets.of(mdata, by, codes, donors), np.flatnonzero(codes >= 0)
     check_units(mdata, groups, cells, codes[cells], codes[cells], [by])
+    logger.info(f"pooling the cells of each of {len(donors)} of {groups!r}, in {len(sets.types)} of {by!r}")
     sets = sets if earlier is None else _in_order(sets, earlier.types, by)
     min_cells = min_cells or (MIN_CELLS if earlier is None else earlier.min_cells)
     min_samples = min_samples or (MIN_CELLS if earlier is None and len(donors) >= MIN_CELLS else 1)

@@ -61,34 +61,19 @@ def associations(
     table = mdata if isinstance(mdata, pd.DataFrame) else tl.associate(require_mudata(mdata), asked, groups, key=key)
     if table.empty or not set(COLUMNS) <= set(table):
         raise InputError(f"The table must have rows of `tl.associate`, with the columns {COLUMNS}.")
-    table = table.reset_index(drop=True)
-    has_sides = (table["kind"] == "categorical") & (table["contrast"] != "each vs rest")
-    names, title = table["column"].mask(has_sides, table["column"] + ": " + table["contrast"]), ""
     if not isinstance(mdata, pd.DataFrame):  # In the order that they were asked for.
-        places = {name: place for place, name in enumerate(column.name for column in read_columns(mdata, columns))}
-        table = table.iloc[np.argsort(table["column"].map(places), kind="stable")]
-    if table.columns[0] not in COLUMNS:
-        table = table[table.groupby(table.columns[0], observed=True)["p_value"].transform("count") > 0]
-        table, is_one = table.sort_values(table.columns[0], kind="stable"), names.nunique() == 1
-        types, title = table.iloc[:, 0].astype(str), names.iloc[0] * is_one
-        names = types if is_one else types + ", " + names
-    marks = np.where(
-        table["is_technical"], " (technical)", np.where(table.get("is_reproducible", True), "", " (not reproduced)")
-    )
-    (rows, factors), (places, names) = (table["factor"] + marks).factorize(), names[table.index].factorize()
-    if len(set(zip(rows, places, strict=True))) < len(table) or table.empty:
+        order = pd.Index([column.name for column in read_columns(mdata, columns)])
+        table = table.iloc[np.argsort(order.get_indexer(table["column"]), kind="stable")]
+    table, title = _labelled(table)
+    if table.empty or table.duplicated(["row", "place"]).any():
         raise InputError("The table must have one row for each factor, column and type, and some that were tested.")
-    effects, adjusted, p_values = np.full((3, len(factors), len(names)), np.nan)
-    effects[rows, places], adjusted[rows, places], p_values[rows, places] = (
-        table[["effect", "p_adjusted", "p_value"]].to_numpy().T
-    )
+    (rows, factors), (places, names) = table["row"].factorize(), table["place"].factorize()
+    effects, adjusted, p_values = grids = np.full((3, len(factors), len(names)), np.nan)
+    grids[:, rows, places] = table[["effect", "p_adjusted", "p_value"]].to_numpy().T
     best_place = np.argsort(np.lexsort((-np.abs(effects), p_values), axis=0), axis=0).min(1)
     shown = np.argsort(best_place, kind="stable")[:n_factors]
-    shown = shown[
-        np.lexsort(
-            (-np.nan_to_num(effects[shown]).mean(1), np.nan_to_num(np.abs(effects[shown])).argmax(1) * (not title))
-        )
-    ]
+    known = np.nan_to_num(effects[shown])
+    shown = shown[np.lexsort((-known.mean(1), np.abs(known).argmax(1) * (not title)))]
     size = np.clip([0.5 * len(names), 0.18 * len(shown)], 1.5, 40)
     canvas = Canvas(ax, size=(size[0], size[1]))
     (ax,) = canvas.axes
@@ -100,3 +85,22 @@ def associations(
     ax.set_title(label(title, 60))
     ax.spines[:].set_visible(False)
     return canvas.finish(show, return_fig)
+
+
+def _labelled(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """With the names of each test's `row` and `place`; and the title, if the places are the types of one contrast."""
+    first, title = table.columns[0], ""
+    if by_type := first not in COLUMNS:
+        is_tested = table.groupby(first, observed=True)["p_value"].transform("count") > 0
+        table = table[is_tested.to_numpy()].sort_values(first, kind="stable")
+    table = table.reset_index(drop=True)
+    has_sides = (table["kind"] == "categorical") & (table["contrast"] != "each vs rest")
+    places = table["column"].mask(has_sides, table["column"] + ": " + table["contrast"])
+    if by_type and places.nunique() == 1:
+        title, places = places[0], table[first].astype(str)
+    elif by_type:
+        places = table[first].astype(str) + ", " + places
+    doubts = np.where(table.get("is_reproducible", True), "", " (not reproduced)")
+    return table.assign(
+        row=table["factor"] + np.where(table["is_technical"], " (technical)", doubts), place=places
+    ), title
