@@ -136,6 +136,8 @@ def test_which_program_changes_in_which_type(fitted):
     assert found[["type", "factor", "contrast", "n"]].to_numpy().tolist() == [
         ["t0", program_of(fitted, "stress"), "treated vs control", 16]
     ]
+    of_first = table[table["factor"] == program_of(fitted, "type")].set_index("type")["p_value"]
+    assert of_first.notna().to_dict() == {"t0": True, "t1": False, "t2": False}
     assert found["effect"][0] > 0.7 and found["is_reproducible"][0]
     ax = daif.pl.associations(table, show=False)
     assert ax.get_title() == "condition: treated vs control"

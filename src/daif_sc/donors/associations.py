@@ -22,6 +22,8 @@ from .samples import Sets
 from .tested import Tested, read_column
 
 COLUMNS = ["factor", "column", "effect", "p_value", "p_adjusted", "kind", "n", "is_technical", "contrast"]
+# In sd of the activity among the reference's cells.
+STEADY = 1 / 3
 
 
 def _keys(columns: Any) -> list[tuple[str, ...]]:
@@ -154,6 +156,14 @@ def association_table(
     if untested := [units.tested.name for units in columns if units.tested.name not in tested]:
         warn(f"The columns {untested} cannot be tested, and get NaN. A column must vary, with two units on each side.")
     return table if types is None else table.astype({by: pd.CategoricalDtype(types.types)})
+
+
+def where_active(table: pd.DataFrame, activities: pd.DataFrame, types: Sets) -> pd.DataFrame:
+    """Without the tests of programs in types where they are low and steady. What moves them there is not their own."""
+    by_type = activities[types.codes >= 0].groupby(types.codes[types.codes >= 0])
+    is_off = ((by_type.mean() < 0) & (by_type.std() < STEADY)).to_numpy()
+    is_off = is_off[table.iloc[:, 0].cat.codes, activities.columns.get_indexer(table["factor"])]
+    return table.assign(effect=table["effect"].mask(is_off), p_value=table["p_value"].mask(is_off))
 
 
 def confirmed(table: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

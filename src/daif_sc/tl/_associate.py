@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from ..donors.associations import COLUMNS, Units, association_table, by_significance, confirmed, read_columns
+from ..donors.associations import (
+    COLUMNS,
+    Units,
+    association_table,
+    by_significance,
+    confirmed,
+    read_columns,
+    where_active,
+)
 from ..donors.columns import check_removed
 from ..donors.design import check_by
 from ..donors.samples import Sets
@@ -51,7 +59,8 @@ def associate(
         factors, each as precise as its number of cells allows. If it also varies within them, each gives a slope.
     on
         `"programs"` tests those of :func:`~daif_sc.tl.programs`, which can be read, instead of the factors. A
-        program's five top features must pass the test too, so that they are what has changed.
+        program's five top features must pass the test too, so that they are what has changed. In a type where it is
+        off, it gets NaN.
     by
         The obs column of the cell types, which then are tested one by one. Without it, a difference between donors
         may be one of the types' shares, and not of any cell.
@@ -107,6 +116,7 @@ def associate(
     if of_programs:
         # An activity also moves a little with the features of other programs, even in types that lack its own.
         leading = (factors[0] @ np.asarray(entry["program_leads"])).set_axis(factors[0].columns, axis=1)
+        table = table if types is None else where_active(table, factors[0], types)
         with quietly():
             table = confirmed(table, association_table([leading], units, by, types))
         about = program_table(mdata, key).loc[table["factor"]].set_axis(table.index)
