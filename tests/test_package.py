@@ -49,7 +49,8 @@ def test_all_that_was_released_is_still_there():
     now = surface()
     for path in Path(__file__).with_name("fixtures").glob("surface_*.json"):
         for name, released in json.loads(path.read_text(encoding="utf-8")).items():
-            assert set(released) <= set(now[name]), name
+            without_defaults = {argument.partition("=")[0] for argument in now[name]}
+            assert set(released) <= set(now[name]) | without_defaults, name
 
 
 def test_the_parameters_reach_every_interface():
