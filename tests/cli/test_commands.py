@@ -199,7 +199,7 @@ def test_reports_hold_their_plots_and_show_names_as_text(here, quick_umap):
     assert run("integrate", *inputs, "--target", "group", "--name", MARKUP, "-o", "o.h5mu", "--report", "r.html") == 0
     assert run("predict", "rna=new.csv", *inputs[2:], "--reference", "o.h5mu", "-o", "o.csv", "--report", "q.html") == 0
     decisions = mudata.read_h5mu("o.h5mu").uns["daif"]["decisions"]
-    for name, count in ("r.html", 7), ("q.html", 2):
+    for name, count in ("r.html", 8), ("q.html", 2):
         page = Page(here / name)
         assert [image[:4] for image in page.images] == [PNG] * count
         assert all(line in page.text for line in [*decisions, MARKUP, "n_iter"])
