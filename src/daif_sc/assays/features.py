@@ -62,13 +62,15 @@ def _variable_genes(mean: ndarray, variance: ndarray) -> ndarray:
     return _top(score.to_numpy(), MAX_GENES)
 
 
-def candidates(found: Survey, mask: ndarray, assay: str) -> ndarray:
-    """The features of the user's `mask` that enough cells have."""
+def candidates(found: Survey, mask: ndarray, assay: str, paired: ndarray | None) -> ndarray:
+    """The features of the user's `mask` that enough cells have. `paired` peaks need few, as their genes vouch for them."""
     n_cells = len(found.row_sums)
     least = np.clip(n_cells // 100, 1, MIN_CELLS) if assay in ("rna", "atac") else 1
     keep = (found.column_missing <= n_cells - 3) & (found.column_nonzeros >= least) & mask
     if assay == "atac":
         keep &= _top(found.column_nonzeros * keep, MAX_PEAKS)
+        if paired is not None:
+            keep[paired] |= (mask & (found.column_nonzeros > 1))[paired]
     return np.flatnonzero(keep)
 
 

@@ -6,26 +6,41 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-_INTERVAL = r"^(?:[Cc]hr)?(\w[\w.]*)[:_-](\d{1,10})[-_](\d{1,10})$"
+# The name of a scaffold may hold the separators too, and a strand may follow.
+_INTERVAL = r"^(?P<chrom>\w\S*?)[:_-](?P<start>\d{1,10})[-_](?P<end>\d{1,10})(?:[:_][-+.*])?$"
 # Longer than any chromosome, so that all can lie on one line.
 _CHROMOSOME_STEP = 2**34
 
 
+def positions(names: ndarray) -> pd.DataFrame:
+    """The `chrom`, `start` and `end` of the names that are intervals, indexed by position."""
+    parts = pd.Series(names, dtype=object).str.extract(_INTERVAL).dropna()
+    return parts.astype({"start": np.int64, "end": np.int64}).query("end > start")
+
+
+def plain_chromosomes(written: pd.Series) -> pd.Series:
+    """One name for `1`, `chr1`, `Chr1` and `GRCh38-chr1`, and one for `MT` and `chrM`."""
+    codes, distinct = pd.factorize(written)
+    plain = pd.Index(distinct.astype(str)).str.upper().str.replace(r"^(.*[-_:])?CHR", "", regex=True)
+    return pd.Series(np.where(plain == "M", "MT", plain)[codes], written.index, object)
+
+
 def intervals(*lists: ndarray) -> list[pd.DataFrame]:
     """For each list of names, the `start` and `end` of those that are intervals: by start, and indexed by position."""
-    parts = [pd.Series(names, dtype=object).str.extract(_INTERVAL).dropna() for names in lists]
-    chromosomes = pd.Index(np.concatenate([part[0].to_numpy(object) for part in parts])).unique()
-    found = []
-    for part in parts:
-        origin = chromosomes.get_indexer(part[0]).astype(np.int64) * _CHROMOSOME_STEP
-        own = pd.DataFrame({"start": origin + part[1].astype(np.int64), "end": origin + part[2].astype(np.int64)})
-        found.append(own[own["end"] > own["start"]].sort_values("start"))
-    return found
+    parts = [positions(names) for names in lists]
+    chromosomes = [plain_chromosomes(part["chrom"]) for part in parts]
+    known = pd.Index(np.concatenate(chromosomes)).unique()
+    return [
+        part[["start", "end"]]
+        .add(known.get_indexer(own).astype(np.int64) * _CHROMOSOME_STEP, axis=0)
+        .sort_values("start")
+        for part, own in zip(parts, chromosomes, strict=True)
+    ]
 
 
 def are_peaks(names: ndarray) -> bool:
     sample = names[:: max(1, len(names) // 100)]
-    return len(intervals(sample)[0]) > len(sample) / 2
+    return len(positions(sample)) > len(sample) / 2
 
 
 def best_overlaps(ours: ndarray, theirs: ndarray) -> ndarray:

@@ -128,7 +128,13 @@ def _surely_vary(found: Survey, columns: ndarray) -> bool:
 
 
 def fit_recipe(
-    recipe: Recipe, source: Source, found: Survey, mask: ndarray, is_automatic: bool, design: Design
+    recipe: Recipe,
+    source: Source,
+    found: Survey,
+    mask: ndarray,
+    is_automatic: bool,
+    design: Design,
+    paired: ndarray | None,
 ) -> tuple[Recipe, Modality]:
     """Choose a recipe's features, and apply it. If `is_automatic`, the assay's rule chooses within the `mask`."""
     assay, rule = recipe.assay, recipe.assay if is_automatic else "none"
@@ -137,7 +143,7 @@ def fit_recipe(
             f"{source.name}: fractional values are taken for counts; "
             f"{spell('normalize', None, source.name)} would use them as they are"
         )
-    used = candidates(found, mask, rule)
+    used = candidates(found, mask, rule, paired)
     if len(used):
         modality = apply(recipe, source, found, recipe.shares, used, design)
         _check_size(source.name, modality)

@@ -28,6 +28,10 @@ LEAD = 3
 MIN_SHARE_WITH_A_LEAD = 0.5, 0.75
 
 
+def is_tag_name(modality: str) -> bool:
+    return any(map(_MODALITY.fullmatch, re.findall(r"[a-z]+", modality.lower())[:1]))
+
+
 def _named(source: Source) -> ndarray:
     """Which features are tags by their type, or in a panel by their name."""
     is_tag = np.zeros(len(source.var), bool)
@@ -54,7 +58,7 @@ def _evidence(draft: Draft, assay: str) -> str | None:
     found, width = draft.found, len(draft.usable)
     if _named(draft.source).all():
         return "all of its features are tags by their type or name."
-    is_named = any(map(_MODALITY.fullmatch, re.findall(r"[a-z]+", draft.name.lower())[:1]))
+    is_named = is_tag_name(draft.name)
     if is_named and not found.negative and (found.density < 0.25 or np.median(found.row_nonzeros) <= 1):
         return "its name is that of tags, and a cell has few of its features."
     may_be = is_named or (assay != "none" and not declared_assay(draft.source, by_type=False))

@@ -10,7 +10,7 @@ The subtracted terms are Onsager's, and the precisions are state evolution.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -46,6 +46,13 @@ class History:
     mean_square: ndarray
     change: ndarray
     stop: str
+
+    @classmethod
+    def joined(cls, parts: list[History]) -> History:
+        """Of clusters that have become one. The longest run tells the change."""
+        last = max(parts, key=lambda own: len(own.change))
+        steps = [np.minimum(np.arange(len(last.change)), len(own.change) - 1) for own in parts]
+        return replace(last, mean_square=np.hstack([own.mean_square[at] for own, at in zip(parts, steps, strict=True)]))
 
 
 @dataclass(frozen=True)
@@ -143,7 +150,7 @@ def _denoise_cells(
     ranks = {name: own.dim for name, own in sample.evidence.items()}
     sums = {name: np.zeros(own.precisions[0].shape) for name, own in sample.evidence.items()}
     # Borrowed factors keep their mean square of 1.
-    squares = {name: np.repeat([0.0, 1], [ranks.get(name, 0), own.n_borrowed]) for name, own in estimates.items()}
+    squares = {name: 1.0 * (np.arange(own.rank) >= ranks.get(name, 0)) for name, own in estimates.items()}
     moved = size = 0.0
     for run, denoised in sample.map(partial(_posterior, prior, ranks)):
         for m, (name, columns) in enumerate(columns_by_name(ranks).items()):

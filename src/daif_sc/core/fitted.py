@@ -16,6 +16,7 @@ from .embedding import Placement
 from .fusion.clustering import Fusion
 from .mixture.evidence import Evidence, Sample, columns_by_name
 from .mixture.posterior import Mixture, posterior
+from .pairing.ties import Tie
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class Model:
 
     Without `placements`, the joint embedding is the posterior mean times the weights. A model that is given
     away keeps no cells, and has a `spread` instead: the novelty that few real cells exceed beside drawn ones.
+
+    `ties` lay modalities of different cells on each other. Each side is first placed by itself, under the cluster's
+    one of the `gaussians`, in which the sides are independent.
     """
 
     modalities: dict[str, FittedModality]
@@ -39,6 +43,8 @@ class Model:
     state_shifts: tuple[StateShifts, ...]
     usual_shift: float
     spread: float | None = None
+    ties: tuple[Tie, ...] | None = None
+    gaussians: tuple[Mixture, ...] | None = None
 
     @property
     def is_published(self) -> bool:
@@ -88,7 +94,8 @@ class Model:
         """
         out, columns = np.empty((2, sample.n_cells, len(self.factor_names)), np.float32), self.columns
         for cluster, (prior, evidence) in enumerate(self.by_cluster(sample)):
-            prior = prior.gaussian() if is_joint and self.placements else prior
+            if is_joint and self.placements:
+                prior = self.gaussians[cluster] if self.gaussians else prior.gaussian()
             denoised = posterior(prior, evidence, with_sd=True, with_sums=False)
             for name, own in columns_by_name(self.ranks(cluster)).items():
                 mean, sd = denoised.mean[:, own], denoised.sd[:, own]
@@ -96,6 +103,8 @@ class Model:
                     weights = self.modalities[name].weights.astype(np.float32)
                     mean, sd = self.placements[name](mean) if self.placements else mean * weights, sd * weights
                 out[0][:, columns[name]], out[1][:, columns[name]] = mean, sd
+        for tie in self.ties if self.ties and is_joint else ():
+            tie.apply(out, columns, [sample.measured(*side) for side in tie.sides])
         return out
 
     def embed(self, sample: Sample, *, is_joint: bool = False) -> tuple[ndarray, ndarray]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 
 from ..runtime.log import warn
@@ -19,6 +21,10 @@ from .fusion.clustering import fuse
 from .mixture.evidence import Sample
 from .mixture.prior import fit_prior
 from .mixture.subsample import SAMPLED_CELLS, kept_cells
+from .mixture.states import CellStates
+from .pairing.carrying import carry
+from .pairing.profiles import Pairing
+from .pairing.tying import sides_of, tie
 from .settings import Settings
 from .sharing import Partners, share_factors, through_states
 from .spectral.borrowing import steadied
@@ -30,9 +36,10 @@ from .withheld import Halves
 
 
 def fit(
-    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
+    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings, pairings: Sequence[Pairing] = ()
 ) -> tuple[Model, Sample, Outcome]:
-    """`keys` holds a uniform number for each cell, by which subsamples are drawn.
+    """`keys` holds a uniform number for each cell, by which subsamples are drawn. `pairings` relate modalities that
+    share too few cells.
 
     Also returns the training cells' Onsager-corrected evidence, which is distributed like that of new cells, and what
     was found about their batches.
@@ -54,13 +61,20 @@ def fit(
     estimates = _without_plain_noise(estimates, modalities, effects, rows, keys, settings)
     spectra = {name: own.spectrum for name, own in estimates.items()}
     estimates, linked = share_factors(estimates, rows, keys, tags, settings)
+    estimates |= carry(estimates, pairings, {name for name, own in estimates.items() if not own.rank}, settings)
     estimates = with_factors(estimates, settings.options)
+    pairings = [pairing for pairing in pairings if all(side.name in estimates for side in pairing)]
     tags = tags if estimates.keys() - tags else set()
 
     announce("fusion")
     options = settings.fusion, settings.measure, settings.seed, tags, linked
     scores = {name: own.scores for name, own in estimates.items()}
     fusion = fuse(scores, [rows[name] for name in estimates], keys, *options)
+    if pairings:  # A few shared cells may show a dependence, but each side first learns by itself.
+        sides = sides_of({name: own.measured for name, own in modalities.items()})
+        fusion = replace(
+            fusion, labels=pd.factorize(fusion.labels + 1j * np.array([sides[name] for name in estimates]))[0]
+        )
     del scores
     clusters = [
         {name: estimates[name].rank for name, own in zip(estimates, fusion.labels, strict=True) if own == k}
@@ -71,24 +85,22 @@ def fit(
 
     announce("priors and AMP")
     estimates = {name: replace(own, scores=own.scores[:0].copy()) for name, own in estimates.items()}
-    cells, states, histories, iterates = {name: modalities[name].cells for name in estimates}, [], [], {}
+    cells, states, histories = {name: modalities[name].cells for name in estimates}, [], []
     for ranks in clusters:
         members, found = through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
-        estimates |= members
         last, history = amp.run(members, cells, len(keys), found, settings.prior, settings.n_iter)
-        iterates.update(last)
+        estimates |= {name: replace(own, **vars(last[name])) for name, own in members.items()}
         states.append(found)
         histories.append(history)
-    sample = Sample({name: iterates[name].evidence for name in estimates}, cells, len(keys))
-    fitted = {
-        name: _fitted(own, iterates[name].loadings, effects[name], name in tags) for name, own in estimates.items()
-    }
+    estimates |= (carried := carry(estimates, pairings, {name for name, own in estimates.items() if own.amp}, settings))
+    sample = Sample({name: own.evidence for name, own in estimates.items()}, cells, len(keys))
+    fitted = {name: _fitted(own, effects[name], name in tags) for name, own in estimates.items()}
     model = Model(fitted, spectra, fusion, (), tuple(histories), None, None, (), outcome.usual_shift)
-    halves = {
-        name: Halves.of(modalities[name], own.matrix, iterates[name].loadings, keys) for name, own in estimates.items()
-    }
+    for cluster in {model.clusters[name] for name in carried}:
+        states[cluster] = CellStates.of(sample.joined(model.ranks(cluster)), keys)
+    halves = {name: Halves.of(modalities[name], own.matrix, own.loadings, keys) for name, own in estimates.items()}
     checksums = {name: _checksums(own, modalities[name]) for name, own in fitted.items()}
-    del estimates, members, last, iterates  # Their arrays of cells by factors would outlast the rest of the fit.
+    del estimates, members, last, carried  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
     outcome = replace(outcome, aligned=None)
@@ -96,6 +108,9 @@ def fit(
     priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, sampled, strict=True))
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
     model = with_shares(with_placements(model, sample, modalities, halves, rows, keys), settings.weights)
+    if pairings:
+        announce("tying")
+        model = tie(model, pairings, sample, keys, settings)
     return model, replace(sample, checksums=checksums), outcome
 
 
@@ -140,17 +155,17 @@ def _rows_of_cells(modalities: dict[str, Modality], n_cells: int) -> dict[str, n
     return rows
 
 
-def _fitted(found: Estimate, loadings: ndarray, effects: BatchEffects, is_tag: bool) -> FittedModality:
+def _fitted(found: Estimate, effects: BatchEffects, is_tag: bool) -> FittedModality:
     per_entry, mean = 1 / np.sqrt(found.coverage), found.matrix.offsets[0]
     return FittedModality(
         mean=steadied(mean, found.matrix) if found.n_borrowed else mean,
         scale=found.matrix.scale * per_entry,
-        loadings=loadings * per_entry[:, None],
+        loadings=found.loadings * per_entry[:, None],
         loading_scale=found.loading_scale,
         strength=found.strength,
         weights=np.ones(found.rank),
         effects=effects,
-        is_low_dim=found.amp is None,
+        is_low_dim=found.decomposition is None,
         is_tag=is_tag,
         n_borrowed=found.n_borrowed,
         cell_noise=None if found.decomposition is None else found.decomposition.cell_noise,

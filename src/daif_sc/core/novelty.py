@@ -202,7 +202,8 @@ def _without_radius(model: Model) -> Model:
     """The joint embedding draws far cells inward, and novelty is about just how far they lie."""
     if model.placements is None:
         return model
-    return replace(model, placements={name: replace(own, radius=None) for name, own in model.placements.items()})
+    placements = {name: replace(own, radius=None) for name, own in model.placements.items()}
+    return replace(model, placements=placements, ties=None)
 
 
 def _residuals(model: Model, whitened: dict[str, Whitened], n_cells: int) -> ndarray:

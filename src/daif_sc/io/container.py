@@ -43,9 +43,17 @@ class Source:
 
     @property
     def ids(self) -> ndarray:
-        """The features' stable IDs, empty for one that has none; or no entries if `var` has no such column."""
-        column = next((self.var[column] for column in ID_COLUMNS if column in self.var.columns), None)
-        return names([] if column is None else column.astype(object).where(column.notna(), ""))
+        return stable_ids(self.var)
+
+
+def stable_ids(var: pd.DataFrame) -> ndarray:
+    """Empty for a feature that has none; or no entries if `var` has no such column."""
+    column = next((var[column] for column in ID_COLUMNS if column in var.columns), None)
+    return names([] if column is None else column.astype(object).where(column.notna(), ""))
+
+
+def var_of(adata: AnnData) -> pd.DataFrame:
+    return adata.var if isinstance(adata.var, pd.DataFrame) else adata.var.to_memory()
 
 
 def quiet_mudata() -> warnings.catch_warnings:
@@ -183,5 +191,4 @@ def read_source(mdata: MuData, name: str, layer: str | None) -> Source:
     if _is_by_columns_on_disk(x):
         warn(f"Modality {name!r} is stored by columns (CSC), so it is read into memory. Store it as CSR to stream it.")
         x = intact(name, x.compute() if hasattr(x, "compute") else x.to_memory())
-    var = adata.var if isinstance(adata.var, pd.DataFrame) else adata.var.to_memory()
-    return Source(name, as_chunks(x), var, cell_positions(mdata, name))
+    return Source(name, as_chunks(x), var_of(adata), cell_positions(mdata, name))

@@ -16,6 +16,7 @@ from ..donors.columns import MIN_GROUPS
 from ..heads.target import MIN_LABELLED, Target
 from ..io.container import cell_positions
 from ..reference.fitting import fit_reference
+from ..reference.pairing import as_table
 from ..reference.parameters import Parameters
 from ..reference.plan import make_plan
 from ..reference.rereading import part_of, read_cells
@@ -42,7 +43,7 @@ def held_out_part(target: Target, fraction: float, keys: ndarray) -> Target:
 def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: ndarray) -> Reference:
     """The recipes, the features and the fusion clusters stay those of the reference. Tags are left out."""
     model, stored = reference.model, reference.parameters
-    stored["weights"] = None
+    stored |= {"weights": None, "pairs": reference.pairs and as_table(reference.pairs, reference.recipes)}
     recipes = {name: reference.recipes[name] for name in model.described_loadings}
     if missing := [name for name in recipes if name not in mdata.mod]:
         raise InputError(

@@ -79,13 +79,17 @@ def blocks(path: Path, limits: Limits) -> Iterator[bytes]:
             yield block
 
 
-def read_bytes(path: Path, limits: Limits) -> bytes:
-    """The whole content. A file that may break the limit on size is measured first, with nothing held."""
+def measured_blocks(path: Path, limits: Limits) -> Iterator[bytes]:
+    """A file that may break the limit on size is measured first, with nothing held or parsed."""
     # Deflate packs at most 1032 bytes into one. A pipe has the size 0, and so is read only once.
     if path.stat().st_size * 1032 > min(limits.total_bytes, GB):
         for _ in blocks(path, limits):
             pass
-    return b"".join(blocks(path, limits))
+    return blocks(path, limits)
+
+
+def read_bytes(path: Path, limits: Limits) -> bytes:
+    return b"".join(measured_blocks(path, limits))
 
 
 class _Stream(io.RawIOBase):

@@ -39,6 +39,9 @@ def _features(path: Path) -> pd.DataFrame:
     if is_bed:
         return pd.DataFrame({"feature_types": "Peaks"}, index=fields[0] + ":" + fields[1] + "-" + fields[2])
     var = pd.DataFrame({"gene_ids": fields[0], "feature_types": fields.get(2, "Gene Expression")})
+    if 5 in fields:  # Cell Ranger ARC's positions, in the form in which its .h5 file has them.
+        interval = fields[3] + ":" + fields[4] + "-" + fields[5]
+        var["interval"] = interval.where(fields[3].fillna("") != "", "NA").fillna("NA")
     return var.set_axis(pd.Index(fields.get(1, fields[0])))
 
 

@@ -11,7 +11,7 @@ from mudata import MuData
 from ..checks.batches import failed_modality, unmatched_batches, unpaired_batches
 from ..checks.cells import chance_pairing
 from ..checks.findings import Review, Table
-from ..checks.overlap import check_overlap
+from ..checks.overlap import check_overlap, check_ties
 from ..core import model as core
 from ..core.batch.effects import Outcome
 from ..core.mixture.evidence import Sample
@@ -22,6 +22,7 @@ from ..runtime.errors import InputError, spell
 from ..runtime.log import logger, warn
 from ..runtime.threads import announce
 from ..storage.reference import Reference, Terms, new_model_id
+from .pairing import across_sides, paired_features, pairing
 from .plan import Plan
 from .preparing import prepare_reference
 from .terms import is_cohort, reference_design
@@ -32,10 +33,12 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     sources = [read_source(mdata, name, reading.layer) for name, reading in plan.readings.items()]
     terms, design = reference_design(mdata, plan.batch_keys, plan.covariates)
     announce("normalising")
-    recipes, modalities, review = {}, {}, Review(plan.settings.repair)
+    recipes, modalities, readers, review = {}, {}, {}, Review(plan.settings.repair)
+    paired = paired_features(across_sides(plan.pairs, {source.name: source.cells for source in sources}))
     for source in sources:
         name, reading = source.name, plan.readings[source.name]
-        recipes[name], modality = prepare_reference(source, reading, design[source.cells], terms.labels, review)
+        about = design[source.cells], terms.labels, review, paired.get(name)
+        recipes[name], modality, readers[name] = prepare_reference(source, reading, *about)
         if plan.settings.options[name].low_dim and modality.shape[1] > MAX_RANK:
             raise InputError(
                 f"Modality {name!r}: {spell('low_dim', True)} is limited to {MAX_RANK} features, and it has "
@@ -43,14 +46,22 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
                 "low_dim",
             )
         modalities[name] = modality
-    check_overlap(modalities)
+    pairs = across_sides(plan.pairs, {name: own.measured for name, own in modalities.items()})
+    if len(pairs) < len(plan.pairs):
+        logger.info(f"{spell('pairs')} is not used for modalities that most of their cells relate already")
+    check_overlap(modalities, [own.modalities for own in pairs])
+    pairings = [pairing(own, recipes, readers) for own in pairs]
+    del readers
     settings = replace(plan.settings, is_cohort=is_cohort(mdata, recipes.values(), design))
-    model, sample, outcome = core.fit(modalities, design, cell_keys(mdata, settings.seed), settings)
+    model, sample, outcome = core.fit(modalities, design, cell_keys(mdata, settings.seed), settings, pairings)
+    check_ties(model)
     _report_batches(outcome, terms, review)
     check_sample(sample)
     review.note(chance_pairing(model, recipes))
     recipes = {name: recipes[name] for name in model.modalities}
-    return Reference(recipes, terms, model, json.dumps(plan.arguments), new_model_id(model)), sample, review.table()
+    pairs = tuple(own for own in pairs if recipes.keys() >= set(own.modalities))
+    reference = Reference(recipes, terms, model, json.dumps(plan.arguments), new_model_id(model), pairs=pairs or None)
+    return reference, sample, review.table()
 
 
 def _report_batches(outcome: Outcome, terms: Terms, review: Review) -> None:

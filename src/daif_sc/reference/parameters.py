@@ -37,6 +37,7 @@ class Parameters:
     fusion: str | int | Sequence[Sequence[str]] = "auto"
     dependence: str | Callable[..., float] = "cka"
     weights: Mapping[str, float] | None = None
+    pairs: Any = None
     prior: Prior = "auto"
     n_iter: int = 10
     repair: bool = True

@@ -19,6 +19,8 @@ from ..io.container import choose_modalities, has_matrix, per_modality
 from ..runtime.arguments import as_seed, flag, one_of, whole_number
 from ..runtime.errors import InputError, InputTypeError, spell
 from ..runtime.log import logger
+from ..storage.reference import Pairs
+from .pairing import read_pairs
 from .parameters import BY_MODALITY, DEFAULTS, Assay, Dependence, FusionRule, Noise, Parameters, Prior
 from .terms import column_names
 
@@ -42,6 +44,7 @@ class Plan:
     covariates: list[str]
     settings: Settings
     arguments: dict[str, Any]
+    pairs: tuple[Pairs, ...]
 
 
 def _rank(name: str, rank: Any) -> int | None:
@@ -144,6 +147,7 @@ def make_plan(mdata: MuData, given: Parameters) -> Plan:
         options, fusion, measure, prior, n_iter, as_seed(given.rng), flag("repair", given.repair), weights
     )
     batch_keys, covariates = column_names("batch_key", given.batch_key), column_names("covariates", given.covariates)
+    pairs = () if given.pairs is None else read_pairs(mdata, given.pairs, chosen)
     checked = {
         **spread,
         "modalities": chosen,
@@ -154,8 +158,10 @@ def make_plan(mdata: MuData, given: Parameters) -> Plan:
         "fusion": settings.fusion,
         "dependence": dependence,
         "weights": weights or None,
+        "pairs": sum(len(own.places) for own in pairs) or None,
         "n_iter": n_iter,
         "repair": settings.repair,
         "rng": settings.seed,
     }
-    return Plan(readings, batch_keys, covariates, settings, {key: getattr(given, key) for key in DEFAULTS} | checked)
+    arguments = {key: getattr(given, key) for key in DEFAULTS} | checked
+    return Plan(readings, batch_keys, covariates, settings, arguments, pairs)

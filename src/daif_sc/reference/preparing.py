@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -35,9 +36,9 @@ def _batches(design: Design, labels: list[str]) -> tuple[ndarray, ndarray]:
 
 
 def prepare_reference(
-    source: Source, reading: Reading, design: Design, labels: list[str], review: Review
-) -> tuple[Recipe, Modality]:
-    """`design` has the source's rows, and `labels` name its terms."""
+    source: Source, reading: Reading, design: Design, labels: list[str], review: Review, paired: ndarray | None
+) -> tuple[Recipe, Modality, Callable[[ndarray], Modality]]:
+    """`design` has the source's rows, and `labels` name its terms. The last result normalises any other columns."""
     mask, draft = users_mask(source, reading.mask_var), Draft.of(source, *_batches(design, labels))
     assay = choose_assay(source, draft.found, reading.normalize)
     if reading.may_be_tag:
@@ -56,8 +57,9 @@ def prepare_reference(
             review.note(zeros.stray_zeros(draft, assay), zeros.undetected_zeros(draft, recipe))
     usable = draft.usable if mask is None else draft.usable & mask
     is_automatic = mask is None and reading.mask_var == "auto"
-    recipe, modality = fit_recipe(recipe, draft.source, draft.found, usable, is_automatic, design)
-    return recipe, with_depth(replace(modality, is_tag=draft.is_tag), recipe, draft.source, draft.found)
+    recipe, modality = fit_recipe(recipe, draft.source, draft.found, usable, is_automatic, design, paired)
+    reader = partial(apply, recipe, draft.source, draft.found, recipe.shares, design=design)
+    return recipe, with_depth(replace(modality, is_tag=draft.is_tag), recipe, draft.source, draft.found), reader
 
 
 def _matched(recipe: Recipe, source: Source, batches: tuple[ndarray, ndarray], review: Review) -> tuple[Draft, ndarray]:

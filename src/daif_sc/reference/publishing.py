@@ -29,14 +29,15 @@ HAZARD_STEPS = 100
 
 def _without_small_components(prior: Mixture, n_cells: int) -> Mixture:
     """Each joins the nearest other one."""
-    weights, means, covariances = prior.weights.copy(), prior.means.copy(), prior.covariances
+    weights, means, covariances, presence = prior.weights.copy(), prior.means.copy(), prior.covariances, prior.presence
     while len(weights) > 1 and weights[small := int(weights.argmin())] * n_cells < MIN_COMPONENT_CELLS:
         rest = np.delete(np.arange(len(weights)), small)
         near = rest[np.sum((means[rest] - means[small]) ** 2, axis=1).argmin()]
         weights[near] += weights[small]
         means[near] += (means[small] - means[near]) * weights[small] / max(weights[near], 1e-300)
         weights, means, covariances = weights[rest], means[rest], covariances if prior.is_tied else covariances[rest]
-    return Mixture(weights, means, covariances)
+        presence = None if presence is None else presence[rest]
+    return Mixture(weights, means, covariances, presence)
 
 
 def _of_terms(effects: BatchEffects, terms: ndarray) -> BatchEffects:
@@ -74,7 +75,7 @@ def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Re
         model = replace(model, spread=max(float(np.quantile(scores, 1 - FALSE_ALARMS)), 1.0))
     recipes = {name: _unnamed(name, own, model.modalities[name].is_tag) for name, own in reference.recipes.items()}
     terms = replace(terms, batches={key: labels[:0] for key, labels in terms.batches.items()})
-    return replace(reference, recipes=recipes, terms=terms, model=model)
+    return replace(reference, recipes=recipes, terms=terms, model=model, pairs=None)
 
 
 def _on_grid(predictor: Predictor) -> Predictor:

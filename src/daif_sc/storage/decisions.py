@@ -63,7 +63,12 @@ def decisions(reference: Reference, mixing: pd.DataFrame | None = None) -> list[
                 f"{name}: tags cells and does not describe them, so it has no weight in the joint embedding and joins "
                 "no other modality; name it among the modalities to include it"
             )
-    if len(shares := model.shares) > 1:
+    for tie in model.ties or ():
+        lines.append(
+            f"{' and '.join(tie.paired)} are tied: their paired features agree {tie.agreement:.1f} times as well as "
+            f"shuffled ones (p = {tie.p_value:.2g})" + f", and {tie.n_bridging} cells have both" * bool(tie.n_bridging)
+        )
+    if len(shares := model.shares) > 1 and not model.ties:
         how = "by what each reproduces in withheld features"
         how = how if reference.parameters["weights"] is None else "from the weights that were given"
         lines.append(f"shares of the joint embedding, {how}: {', '.join(f'{k} {v:.2f}' for k, v in shares.items())}")

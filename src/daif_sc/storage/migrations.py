@@ -94,7 +94,7 @@ def _each_reference(step: Callable[[Stored], Stored], entry: Stored) -> Stored:
 STEPS: dict[int, Callable[[Stored], Stored]] = {
     2: _to_2,
     3: partial(_each_reference, _reference_to_3),
-    4: partial(_each_reference, partial(_with_arguments, weights=None)),
+    4: partial(_each_reference, partial(_with_arguments, weights=None, pairs=None)),
 }
 FORMAT_VERSION = max(STEPS)
 

@@ -65,6 +65,15 @@ class Programs:
 
 
 @dataclass(frozen=True)
+class Pairs:
+    """Features of two `modalities` that belong together: their `places` as (pairs, 2), and their `distances`."""
+
+    modalities: ndarray
+    places: ndarray
+    distances: ndarray
+
+
+@dataclass(frozen=True)
 class Reference:
     """All that is needed to map new cells. `arguments` is the JSON of those that `integrate` ran with.
 
@@ -77,6 +86,7 @@ class Reference:
     arguments: str
     model_id: str
     programs: Programs | None = None
+    pairs: tuple[Pairs, ...] | None = None
 
     @property
     def abilities(self) -> Abilities:

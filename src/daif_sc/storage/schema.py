@@ -21,20 +21,26 @@ from ..core.fitted import Model
 from ..core.fusion.clustering import Fusion
 from ..core.mixture.evidence import Evidence, Sample
 from ..core.mixture.posterior import Mixture
+from ..core.pairing.ties import Tie
 from ..interpretation.programs import Rotation
 from ..io.names import names
 from .predictors import PREDICTOR_KEYS
-from .reference import Programs, Reference, Terms
+from .reference import Pairs, Programs, Reference, Terms
 
 # Each class's stored keys. `key:field` stands for a key that is not spelt like its field.
 MODEL_KEYS: dict[type, str] = {
-    Reference: "recipes terms model arguments model_id programs",
+    Reference: "recipes terms model arguments model_id programs pairs",
+    Pairs: "modalities places distances",
+    Tie: "sides paired centre mixing radius agreement p_value n_bridging is_supported",
     Programs: "rotation names kinds shares reproducibility is_reproducible",
     Rotation: "centre mixing weights",
     Terms: "batches covariates centres spreads",
     Recipe: "assay values features used shares depth zero_is_empty ids detected scale weighs_by_depth support",
     Scale: "log_base total means",
-    Model: "views:modalities spectra fusion priors histories placements kept state_shifts usual_shift spread",
+    Model: (
+        "views:modalities spectra fusion priors histories placements kept state_shifts usual_shift spread ties "
+        "gaussians"
+    ),
     Sample: "evidence cells n_cells checksums",
     Evidence: "b precisions codes weight",
     StateShifts: "term columns centres sizes radius shifts",
@@ -47,7 +53,7 @@ MODEL_KEYS: dict[type, str] = {
     BatchEffects: "rates shifts noise is_known sizes",
     Spectrum: "singular edge clear",
     Fusion: "affinity p_values shared linkage labels",
-    Mixture: "weights means covariances",
+    Mixture: "weights means covariances presence",
     History: "mean_square change stop",
 }
 KEYS = {

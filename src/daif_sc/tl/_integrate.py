@@ -70,6 +70,10 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         Shares of the joint embedding's variance by modality, such as `{"adt": 0.5}`. The others split the rest, and if
         all are named, only the ratios count. By default a modality counts by what it reproduces in features that did
         not find its factors; the log gives the shares. They shape `.obsm["X_daif"]` and novelty, and no factor.
+    pairs
+        Features that belong together, from :func:`~daif_sc.pp.pair_features`, or any table with a column of features
+        for each of two modalities. They tie modalities that share no cells, or too few, into one fusion cluster and one
+        embedding. Labels then carry over through a predictor, and values through `impute`. See :doc:`/genome`.
     prior
         The covariances of the Gaussian mixture priors: `"isotropic"` as in the paper, `"tied"`, `"full"`, or none
         (`"npmle"`, up to 10 dimensions). `"auto"` ties them, and then widens the components that lie along a

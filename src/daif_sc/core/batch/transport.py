@@ -17,9 +17,9 @@ NEAREST = 0.3
 APART = 2.5
 
 
-def plan(costs: ndarray, own: ndarray, pool: ndarray) -> ndarray:
+def plan(costs: ndarray, own: ndarray, pool: ndarray, blur: float = BLUR, reach: float = REACH) -> ndarray:
     """Unbalanced optimal transport between these shares: mass that would have to go far is dropped instead."""
-    kernel, power, rows = np.exp(-np.minimum(costs / BLUR, 300)), REACH / (REACH + BLUR), np.ones(len(own))
+    kernel, power, rows = np.exp(-np.minimum(costs / blur, 300)), reach / (reach + blur), np.ones(len(own))
     for _ in range(2 * ROUNDS):
         columns = ((own * rows) @ kernel) ** -power
         rows = (kernel @ (pool * columns)) ** -power

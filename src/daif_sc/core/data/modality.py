@@ -41,6 +41,11 @@ class Modality:
         """The rows that are not empty, and the features."""
         return int(np.count_nonzero(self.row_precision)), len(self.centre)
 
+    @property
+    def measured(self) -> ndarray:
+        """The cells of the rows that are not empty."""
+        return self.cells[self.row_precision > 0]
+
     def cached(self) -> Modality:
         """For a caller that makes many passes."""
         return replace(self, chunks=self.chunks.cached())

@@ -181,11 +181,11 @@ class Sample:
             rows[name][own] = np.arange(len(own))
         return rows
 
-    def measured(self, name: str) -> ndarray:
-        """A mask of the cells that have this modality."""
+    def measured(self, *names: str) -> ndarray:
+        """A mask of the cells that have any of these modalities."""
         has = np.zeros(self.n_cells, bool)
-        if name in self.evidence:
-            has[self.cells[name]] = self.evidence[name].codes[:, 0] >= 0
+        for name in self.evidence.keys() & names:
+            has[self.cells[name]] |= self.evidence[name].codes[:, 0] >= 0
         return has
 
     def take(self, cells: ndarray | slice) -> Sample:

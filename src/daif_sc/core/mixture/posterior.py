@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,11 +21,16 @@ KEPT_PRIORS, KEPT_ENTRIES = 2, 8_000_000
 
 @dataclass(frozen=True)
 class Mixture:
-    """Weights (K,), means (K, d) and covariances (K, d, d), or (1, d, d) if the components share one."""
+    """Weights (K,), means (K, d) and covariances (K, d, d), or (1, d, d) if the components share one.
+
+    Where modalities were measured in different cells, the weights differ between those: `presence` (K, d) multiplies
+    them for a cell that has a factor.
+    """
 
     weights: ndarray
     means: ndarray
     covariances: ndarray
+    presence: ndarray | None = None
 
     @classmethod
     def standard(cls, dim: int) -> Mixture:
@@ -47,7 +52,7 @@ class Mixture:
         return (len(evidence) * max(len(self.weights), evidence.dim) + solves) * evidence.dim > 1e6
 
     def untied(self) -> Mixture:
-        return Mixture(self.weights, self.means, self.covariances * np.ones((len(self.weights), 1, 1)))
+        return replace(self, covariances=self.covariances * np.ones((len(self.weights), 1, 1)))
 
     def gaussian(self) -> Mixture:
         """The one component with the same mean and covariance."""
@@ -56,7 +61,12 @@ class Mixture:
         return Mixture(np.ones(1), mean[None], (between + self.within)[None])
 
     def marginal(self, columns: slice) -> Mixture:
-        return Mixture(self.weights, self.means[:, columns], self.covariances[:, columns, columns])
+        return Mixture(self.weights_given(columns), self.means[:, columns], self.covariances[:, columns, columns])
+
+    def weights_given(self, measured: ndarray | slice) -> ndarray:
+        if self.presence is None or not (presence := self.presence[:, measured]).size:
+            return self.weights
+        return (weights := self.weights * presence.mean(1)) / weights.sum()
 
 
 def applied(matrices: ndarray, vectors: ndarray) -> ndarray:
@@ -83,7 +93,7 @@ class Conditional:
         covariances = (covariances + covariances.mT) / 2
         pulled = prior.means @ precision
         shifts = prior.means - applied(covariances, pulled)
-        log_weights = np.log(np.maximum(prior.weights, 1e-300))
+        log_weights = np.log(np.maximum(prior.weights_given(np.diag(precision) > 0), 1e-300))
         constants = log_weights - (np.linalg.slogdet(spread)[1] + np.sum(pulled * shifts, axis=1)) / 2
         return cls(precision, covariances, shifts, constants)
 
@@ -134,7 +144,7 @@ def _digest(*arrays: ndarray) -> int:
 
 def _conditionals(prior: Mixture) -> dict[int, Conditional]:
     """Those that the running call has worked out for earlier blocks, folds and steps."""
-    kept, name = memo(), _digest(prior.weights, prior.means, prior.covariances)
+    kept, name = memo(), _digest(*(own for own in vars(prior).values() if own is not None))
     found = kept[name] = kept.pop(name, {})
     for other in list(kept)[:-KEPT_PRIORS]:
         kept.pop(other, None)  # Another thread may have been first.

@@ -48,7 +48,8 @@ class Estimate:
 
     `scores` are what dependence is measured on. They and the `evidence` leave out borrowed factors, unless there are no
     others to give scores. `coverage` is the share of each feature that was observed, by which `matrix.scale` and the
-    loadings are lowered.
+    loadings are lowered. One that has gained factors through pairs of features is final: it has no `amp`, and its
+    `evidence` includes the `n_held` borrowed factors.
     """
 
     matrix: Matrix
@@ -61,10 +62,11 @@ class Estimate:
     coverage: ndarray
     amp: AmpInput | None
     decomposition: Decomposition | None = None
+    n_held: int = 0
 
     @property
     def n_borrowed(self) -> int:
-        return 0 if self.amp is None else self.amp.n_borrowed
+        return self.n_held if self.amp is None else self.amp.n_borrowed
 
     @property
     def rank(self) -> int:

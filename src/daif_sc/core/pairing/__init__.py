@@ -1,0 +1,1 @@
+"""Modalities that share no cells, related through features that belong together."""

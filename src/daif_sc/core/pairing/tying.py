@@ -1,0 +1,147 @@
+"""From a model with a fusion cluster for each side to one in which the sides share an embedding and a prior.
+
+Each cell takes the modalities that it lacks from a near cell of the other side, and the prior is fitted to those as if
+they were paired. It also learns which sides each of its components has cells of. So a type that one side lacks gets no
+cell of that side, and everything that reads the prior works as it does for paired data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg import block_diag
+from scipy.sparse.csgraph import connected_components
+
+from ..amp import History
+from ..data.tall import inner
+from ..fitted import Model
+from ..mixture.evidence import Sample, columns_by_name
+from ..mixture.posterior import Mixture, responsibilities
+from ..mixture.prior import fit_prior
+from ..mixture.states import CellStates
+from ..mixture.subsample import SAMPLED_CELLS
+from ..neighbours import nearest_of
+from ..settings import Settings
+from .matching import Alignment, Cloud, Frame, agreement, align, unit
+from .profiles import Pairing
+from .ties import SIGNIFICANCE, Tie
+
+# What is private to a side may be this long, beside the squared width of a neighbourhood. More would part the sides.
+ROOM = 0.18
+
+
+def sides_of(cells: dict[str, ndarray]) -> dict[str, int]:
+    """A label that modalities share if, directly or through others, half of the cells of one have the other."""
+    shared = np.array([[np.isin(first, second).sum() for first in cells.values()] for second in cells.values()])
+    is_paired = 2 * shared >= np.minimum.outer(np.diag(shared), np.diag(shared))
+    return dict(zip(cells, connected_components(is_paired)[1].tolist(), strict=True))
+
+
+def _mixing(found: Alignment, points: list[ndarray]) -> ndarray:
+    """The shared directions, and beside them as much of each side's private ones as leaves the sides mixed."""
+    shared = [(own - centre) @ turn for own, centre, turn in zip(points, found.centres, found.shared, strict=True)]
+    on_sphere, private = [unit(own).astype(np.float32) for own in shared], []
+    for side, (own, centre, turn) in enumerate(zip(points, found.centres, found.private, strict=True)):
+        width = np.median(nearest_of(on_sphere[1 - side][:1000], on_sphere[side], are_known=False)[1])
+        length = np.median(np.sum(((own - centre) @ turn) ** 2, axis=1) / (np.sum(shared[side] ** 2, axis=1) + 1e-12))
+        private.append(turn * np.sqrt(np.clip(ROOM * width / (length + 1e-12), 0, 1)))
+    # The same distances in as many columns as there are factors.
+    left, lengths, _ = np.linalg.svd(np.hstack([np.vstack(found.shared), block_diag(*private)]), full_matrices=False)
+    return (left * lengths) @ left.T
+
+
+def _tie(
+    model: Model, pairing: Pairing, sides: list[list[str]], sample: Sample, cells: list[ndarray], seed: int
+) -> Tie:
+    """`cells` are those of each side to learn from."""
+    columns, is_both = [np.r_[*(model.columns[name] for name in own)] for own in sides], np.ones(sample.n_cells, bool)
+    points, clouds, tested = [], [], []
+    for side, names, own, chosen in zip(pairing, sides, columns, cells, strict=True):
+        is_both &= sample.measured(*names)
+        points.append(model.embed(sample.take(chosen), is_joint=True)[0][:, own])
+        seen = points[-1][has := sample.measured(side.name)[chosen]]
+        profiles, seen = side.profiles(seen, sample.rows[side.name][chosen[has]]), seen - seen.mean(0)
+        clouds.append(Cloud.of(points[-1], profiles, inner(seen, seen) / len(seen)))
+        tested.append(Frame.of(clouds[-1], clouds[-1].shares))
+    joint = model.embed(sample.take(np.flatnonzero(is_both)[:SAMPLED_CELLS]), is_joint=True)[0]
+    bridge = [joint[:, own] for own in columns]
+    tests = [agreement(tested[0].profiles, tested[1].profiles, seed)]
+    tests.append(agreement(tested[0].whitened(bridge[0]), tested[1].whitened(bridge[1]), seed))
+    # Either product counts by its signal over the square of its noise.
+    by_pairs, by_cells = (np.sqrt(max(real**2 - null**2, 0)) / null**2 * (p <= 0.1) for real, null, p in tests)
+    found = align(clouds, bridge, (by_pairs, by_cells) if by_pairs or by_cells else (1, 0))
+    radius = float(np.sqrt(sum(own.var(0).sum() for own in points)))
+    about = tests[0][0] / tests[0][1], tests[0][2], int(is_both.sum()), min(p for *_, p in tests) <= SIGNIFICANCE
+    names = tuple(np.array(own, object) for own in sides), np.array([side.name for side in pairing], object)
+    return Tie(*names, np.concatenate(found.centres), _mixing(found, points), radius, *about)
+
+
+def _lend(model: Model, sample: Sample, cells: list[ndarray], rows: dict[str, ndarray], keys: ndarray) -> None:
+    """Give the `cells` of each side of the last tie, in `rows`, what they lack from one of their nearest others."""
+    sides = model.ties[-1].sides  # type: ignore[index]
+    columns = np.r_[*(model.columns[name] for side in sides for name in side)]
+    points = [model.embed(sample.take(own), is_joint=True)[0][:, columns] for own in cells]
+    for side, other in (0, 1), (1, 0):
+        lacks = ~sample.measured(*sides[other])[cells[side]]
+        nearest, own = nearest_of(points[side][lacks], points[other], are_known=False)[0], cells[side][lacks]
+        turn = (keys[own] * 2**32).astype(np.int64) % nearest.shape[1]
+        partners = cells[other][np.sort(nearest, axis=1)[np.arange(len(own)), turn]]
+        for name in sides[other]:
+            rows[name][own] = rows[name][partners]
+
+
+def _prior(
+    sample: Sample, rows: dict[str, ndarray], cells: ndarray, ranks: dict[str, int], keys: ndarray, kind: str
+) -> Mixture:
+    """From these `cells` with the `rows` that they were lent."""
+    places = {name: np.flatnonzero(rows[name][cells] >= 0) for name in ranks}
+    lent = {name: sample.evidence[name].take(rows[name][cells[own]]) for name, own in places.items()}
+    states = CellStates.of(evidence := Sample(lent, places, len(cells)).joined(ranks), keys[cells])
+    prior = fit_prior(evidence.take(states.cells, states.weight), kind, states.mixture)
+    has = np.column_stack([sample.measured(name)[cells] for name in ranks])
+    shares = responsibilities(prior, evidence)
+    presence = (shares.T @ has + 0.1) / (shares.sum(0)[:, None] + 0.2) / has.mean(0)
+    return replace(prior, presence=np.repeat(presence, list(ranks.values()), axis=1))
+
+
+def _gaussian(model: Model, members: list[str]) -> Mixture:
+    """The Gaussians of these modalities' clusters, side by side."""
+    columns = columns_by_name({name: model.modalities[name].rank for name in members})
+    mean = np.zeros((1, size := columns[members[-1]].stop))
+    covariance = np.zeros((1, size, size))
+    for cluster in {model.clusters[name] for name in members}:
+        own, gaussian = np.r_[*(columns[name] for name in model.ranks(cluster))], model.priors[cluster].gaussian()
+        mean[0, own], covariance[0][np.ix_(own, own)] = gaussian.means[0], gaussian.covariances[0]
+    return Mixture(np.ones(1), mean, covariance)
+
+
+def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray, settings: Settings) -> Model:
+    """Each pairing joins the clusters of its two modalities, unless those before it have."""
+    labels, order, names = model.fusion.labels.copy(), np.argsort(keys, kind="stable"), list(model.modalities)
+    rows = {name: np.where(sample.measured(name), own, -1) for name, own in sample.rows.items()}
+    is_read = np.zeros(sample.n_cells, bool)
+    for pairing in pairings:
+        first, second = (labels[names.index(side.name)] for side in pairing)
+        if first != second:
+            sides = [
+                [name for name, label in zip(names, labels, strict=True) if label == own] for own in (first, second)
+            ]
+            cells = [order[sample.measured(*own)[order]][:SAMPLED_CELLS] for own in sides]
+            model = replace(
+                model, ties=(*(model.ties or ()), _tie(model, pairing, sides, sample, cells, settings.seed))
+            )
+            _lend(model, sample, cells, rows, keys)
+            labels[np.isin(labels, [first, second])], is_read[np.concatenate(cells)] = min(first, second), True
+    priors, gaussians, histories = [], [], []
+    for label in np.unique(labels):
+        ranks = {name: model.modalities[name].rank for name, own in zip(names, labels, strict=True) if own == label}
+        parts = sorted({model.clusters[name] for name in ranks})
+        own = np.flatnonzero(is_read & sample.measured(*ranks))
+        priors.append(_prior(sample, rows, own, ranks, keys, settings.prior) if parts[1:] else model.priors[label])
+        gaussians.append(_gaussian(model, list(ranks)))
+        histories.append(History.joined([model.histories[part] for part in parts]))
+    fusion = replace(model.fusion, labels=np.unique(labels, return_inverse=True)[1])
+    return replace(model, fusion=fusion, priors=tuple(priors), gaussians=tuple(gaussians), histories=tuple(histories))

@@ -1,0 +1,1 @@
+"""Which features belong together: genes with the peaks near them, and with their antibodies."""
