@@ -63,7 +63,7 @@ def _variable_genes(mean: ndarray, variance: ndarray) -> ndarray:
 
 
 def candidates(found: Survey, mask: ndarray, assay: str, paired: ndarray | None) -> ndarray:
-    """The features of the user's `mask` that enough cells have. `paired` peaks need few, as their genes vouch for them."""
+    """The features of the user's `mask` that enough cells have. `paired` peaks need only two."""
     n_cells = len(found.row_sums)
     least = np.clip(n_cells // 100, 1, MIN_CELLS) if assay in ("rna", "atac") else 1
     keep = (found.column_missing <= n_cells - 3) & (found.column_nonzeros >= least) & mask

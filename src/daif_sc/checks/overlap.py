@@ -10,6 +10,7 @@ import numpy as np
 from ..core.data.modality import Modality
 from ..core.fitted import Model
 from ..core.fusion.clustering import MIN_SHARED_CELLS
+from ..core.pairing.ties import SIGNIFICANCE
 from ..core.pairing.tying import sides_of
 from ..runtime.errors import InputError, either, spell
 from ..runtime.log import warn
@@ -18,7 +19,7 @@ from ..runtime.log import warn
 FEW_SHARED_CELLS = 30
 
 
-def check_overlap(modalities: dict[str, Modality], paired: Sequence[Sequence[str]] = ()) -> None:
+def check_overlap(modalities: dict[str, Modality], paired: Sequence[np.ndarray] = ()) -> None:
     """Modalities whose features are `paired` need no shared cells, nor do those that share cells with them."""
     cells = {name: own.measured for name, own in modalities.items()}
     shared = {pair: int(np.isin(cells[pair[0]], cells[pair[1]]).sum()) for pair in combinations(cells, 2)}
@@ -49,9 +50,15 @@ def check_overlap(modalities: dict[str, Modality], paired: Sequence[Sequence[str
 
 def check_ties(model: Model) -> None:
     for tie in model.ties or ():
-        if not tie.is_supported:
+        about = f"The paired features of {' and '.join(map(repr, tie.paired))} agree"
+        if not tie.is_supported and tie.p_value <= 5 * SIGNIFICANCE:
             warn(
-                f"The paired features of {' and '.join(map(repr, tie.paired))} agree no better than shuffled pairs do "
-                f"(p = {tie.p_value:.2g}), so the alignment of their cells means nothing, nor do labels or values that "
-                "are carried over. The pairs may be too few or of another genome build, or the tissues may differ."
+                f"{about} hardly better than shuffled pairs do (p = {tie.p_value:.2g}), so the alignment of their "
+                "cells may mean nothing. Check it by known markers, or give more pairs."
+            )
+        elif not tie.is_supported:
+            warn(
+                f"{about} no better than shuffled pairs do (p = {tie.p_value:.2g}), so the alignment of their cells "
+                "means nothing, nor do labels or values that are carried over. The pairs may be too few or of another "
+                "genome build, or the tissues may differ."
             )

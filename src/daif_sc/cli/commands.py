@@ -12,16 +12,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from mudata import MuData
 
 from .. import datasets, get, tl
 from ..donors.design import read_design
 from ..donors.profiles import read_profiles
 from ..donors.tables import FEATURE_COLUMNS, TYPE_COLUMNS, feature_table, type_table
+from ..genome.annotation import read_genes
+from ..genome.pairs import WINDOW, choose_two, pair_table
 from ..heads.target import make_target
 from ..io.columns import obs_column
 from ..io.names import examples
 from ..prediction.study import read_study
+from ..readers.grid import read_grid
 from ..readers.inputs import Input, column_name, existing, locate, open_h5mu, open_inputs, spread, unmatched
 from ..readers.table import Dialect
 from ..reference.parameters import BY_MODALITY, DEFAULTS
@@ -99,7 +103,18 @@ def _model_options(args: Namespace, mdata: MuData) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in DEFAULTS}
     options |= {name: spread(spell(name), options[name], mdata.mod) or None for name in BY_MODALITY}
     options |= {name: _columns(options[name]) for name in ("batch_key", "covariates")}
-    return {name: value for name, value in options.items() if value is not None}
+    return {name: value for name, value in (options | {"pairs": _pairs(args, mdata)}).items() if value is not None}
+
+
+def _pairs(args: Namespace, mdata: MuData) -> pd.DataFrame | None:
+    if args.pairs not in (None, "auto"):
+        return read_grid(Path(args.pairs), args.encoding).text().replace("", None)
+    if not args.pairs and not args.genes:
+        return None
+    chosen = args.modalities if len(args.modalities or ()) == 2 else None
+    with visible_log():
+        genes = args.genes and read_genes(args.genes, args.encoding)
+        return pair_table(mdata, *choose_two(mdata, chosen, genes is not None), genes, WINDOW)
 
 
 def _check_labels(column: str, classes: Iterable[Any]) -> None:
@@ -134,13 +149,16 @@ def _predictors(args: Namespace, mdata: MuData) -> list[dict[str, Any]]:
 
 
 def integrate(args: Namespace) -> None:
-    inputs = _check_paths(args, [".h5mu"])
+    inputs = _check_paths(
+        args, [".h5mu"], args.genes or (Path(args.pairs) if args.pairs not in (None, "auto") else None)
+    )
     are_labels = args.task in ("binary", "multiclass")
     numeric = [columns[0] for columns in args.targets if len(columns) == 2 or not are_labels]
     labels = [columns[0] for columns in args.targets if columns[0] not in numeric]
     with _open(args, inputs, numeric + args.clinical + (args.covariates or []), labels) as mdata:
-        if len(inputs) > 1 and (problem := unmatched(mdata, args.modalities or list(mdata.mod))):
-            raise InputError(problem)
+        is_tied = args.genes or args.pairs
+        if len(inputs) > 1 and not is_tied and (problem := unmatched(mdata, args.modalities or list(mdata.mod))):
+            raise InputError(f"{problem} To tie modalities of different cells, give --genes or --pairs.")
         options, predictors = _model_options(args, mdata), _predictors(args, mdata)
         tl.integrate(mdata, **options, key_added=args.key)
         if args.programs:
@@ -180,7 +198,7 @@ def predict(args: Namespace) -> None:
     with _open(
         args, inputs, labels=labels, features={name: recipe.features for name, recipe in recipes.items()}
     ) as query:
-        if len(inputs) > 1 and (problem := unmatched(query, list(recipes))):
+        if len(inputs) > 1 and not fitted.model.ties and (problem := unmatched(query, list(recipes))):
             warn(problem)
         # A query that was mapped before would otherwise be read with the layer and batches of that run.
         if args.layer or args.batch_key or not names or stored_entry(query, args.key):

@@ -173,6 +173,8 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--fusion", type=_fusion, metavar="RULE", help="auto (default), gap, early, late, a number, or rna+atac,adt")
     add("--dependence", choices=get_args(Dependence), help=_default("dependence"))
     add("--weights", type=_weights, metavar="A=W,B=W", help="shares of the joint embedding (default: learnt)")
+    add("--genes", type=Path, metavar="FILE", help="a GTF, GFF3, BED or table, to tie RNA and ATAC of different cells")
+    add("--pairs", metavar="TABLE", help="or a column of features for each modality; auto pairs antibodies by name")
     add("--prior", choices=get_args(Prior), help=_default("prior"))
     add("--programs", action="store_true", help="also store the programs, which queries then get too")
     add("--n-iter", type=_whole, metavar="N", help="the most AMP iterations")
@@ -241,6 +243,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     if args.command == "integrate":
         if not args.targets and (args.task or args.head or args.name or args.groups or args.clinical):
             parser.error("--task, --head, --groups, --covariates and --name need --target or --survival")
+        if args.genes and args.pairs:
+            parser.error("--genes makes the pairs, so give it or --pairs")
         if args.name and len(args.name) != len(args.targets):
             parser.error("give --name once for each --target and --survival, or not at all")
     return args

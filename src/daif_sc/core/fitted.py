@@ -15,7 +15,7 @@ from .data.modality import FittedModality, Spectrum
 from .embedding import Placement
 from .fusion.clustering import Fusion
 from .mixture.evidence import Evidence, Sample, columns_by_name
-from .mixture.posterior import Mixture, posterior
+from .mixture.posterior import Mixture, posterior, responsibilities
 from .pairing.ties import Tie
 
 
@@ -114,7 +114,25 @@ class Model:
             means[run], sds[run] = found
         return means, sds
 
+    def matched(self, sample: Sample) -> ndarray:
+        """For each cell, how common its states are on the other side of a tie, beside its own; at most 1."""
+        found = np.ones(sample.n_cells, np.float32)
+        for tie in self.ties or ():
+            prior, ranks = self.priors[cluster := self.clusters[tie.paired[0]]], self.ranks(cluster)
+            columns, has = columns_by_name(ranks), [sample.measured(*side) for side in tie.sides]
+            weights = [prior.weights_given(np.r_[*(columns[name] for name in side)]) for side in tie.sides]
+            for side, other in (0, 1), (1, 0):
+                ratio = np.minimum(weights[other] / np.maximum(weights[side], 1e-300), 1)
+                work, cells = partial(_expected, prior, ranks, ratio), np.flatnonzero(has[side] & ~has[other])
+                for run, own in sample.map(work, cells=cells):
+                    found[run] = np.minimum(found[run], own)
+        return found
+
     def for_cells(self) -> Model:
         """Without what belongs to features, which a worker on the cells' evidence need not be sent."""
         bare = {name: own.without_features() for name, own in self.modalities.items()}
         return replace(self, modalities=bare, kept=None, state_shifts=())
+
+
+def _expected(prior: Mixture, ranks: dict[str, int], by_component: ndarray, sample: Sample) -> ndarray:
+    return responsibilities(prior, sample.joined(ranks)) @ by_component

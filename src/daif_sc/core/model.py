@@ -20,8 +20,8 @@ from .fitted import Model
 from .fusion.clustering import fuse
 from .mixture.evidence import Sample
 from .mixture.prior import fit_prior
-from .mixture.subsample import SAMPLED_CELLS, kept_cells
 from .mixture.states import CellStates
+from .mixture.subsample import SAMPLED_CELLS, kept_cells
 from .pairing.carrying import carry
 from .pairing.profiles import Pairing
 from .pairing.tying import sides_of, tie

@@ -20,11 +20,10 @@ import numpy as np
 import pandas as pd
 
 from ..io.names import examples
-from ..readers.grid import NAMES, read_grid
+from ..readers.grid import read_grid
 from ..readers.inputs import existing
 from ..readers.limits import LIST, TABLE, blocks, measured_blocks, stream
 from ..readers.numbers import MISSING_LABELS
-from ..readers.spreadsheet import unguard
 from ..readers.table import parse_column
 from ..runtime.errors import InputError, InputTypeError, spell
 
@@ -96,7 +95,7 @@ def _attribute(attributes: pd.Series, keys: tuple[str, ...]) -> pd.Series:
 
 def _read_gff(path: Path) -> pd.DataFrame:
     fields = ["chrom", "source", "type", "start", "end", "score", "strand", "frame", "attributes"]
-    level, parts = len(_LEVELS) - 1, []
+    level, parts = len(_LEVELS) - 1, list[pd.DataFrame]()
     for part in _records(path, fields, "\t", "attributes"):
         for better, pattern in enumerate(_LEVELS[: level + 1]):
             if types := [own for own in part["type"].unique() if re.fullmatch(pattern, own, re.IGNORECASE)]:
@@ -133,7 +132,7 @@ def from_table(table: pd.DataFrame, what: str, where: Where, first: int = 1) -> 
     if lacking := lacking + ["gene"] * (not columns.keys() & {"gene", "gene_id"}):
         raise InputError(f"{what} lacks the columns {lacking}. It has {examples(table.columns, 12)}.")
     genes = pd.DataFrame(columns).reindex(columns=list(HEADINGS)).astype(object)
-    genes = genes.where(genes.notna(), "").map(lambda cell: unguard(str(cell).strip()))
+    genes = genes.where(genes.notna(), "").map(lambda cell: str(cell).strip())
     genes["chrom"] = genes["chrom"].str.removesuffix(".0")  # Numbers beside a missing value have become floats.
     return _spans(genes[~genes["chrom"].str.lower().isin(MISSING_LABELS)], where, first)
 
@@ -145,8 +144,7 @@ def _read_file(path: Path, encoding: str | None) -> pd.DataFrame:
     if _BED.match(start):
         return _read_bed(path)
     grid = read_grid(path, encoding)
-    table = grid.frame(first=NAMES, dtype=str, na_filter=False).set_axis([grid.corner, *grid.columns], axis=1)
-    table = table if grid.corner else table.set_axis(grid.names)
+    table = grid.text() if grid.corner else grid.text().set_axis(grid.names)
     return from_table(table, str(path), lambda row: f"{path}, line {grid.rows[row].line}")
 
 

@@ -18,13 +18,15 @@ from ..runtime.log import logger
 from .antibodies import gene_pairs
 from .places import annotated_places, check_build, nearby, stated_places
 
+WINDOW = 100_000
+
 
 def _assay(mdata: MuData, name: str) -> str | None:
     """By the features' names, their type or the modality's name."""
     var = var_of(mdata.mod[name])
     if are_peaks(names(var.index)):
         return "atac"
-    types = var["feature_types"].dropna().unique() if "feature_types" in var else ()
+    types = list(var["feature_types"].dropna().unique()) if "feature_types" in var else []
     return assay_of_name(str(types[0])) if len(types) == 1 else assay_of_name(name)
 
 
@@ -55,7 +57,7 @@ def gene_places(mdata: MuData, name: str, genes: pd.DataFrame | None) -> pd.Data
     if (found := stated_places(var, name)).empty:
         raise InputError(
             f"var of {name!r} does not say where its genes lie: it has no column `interval`, nor `chrom`, `start` and "
-            f"`end`. Give an annotation in {spell('genes')}: the GTF file of the genome that the reads were aligned to.",
+            f"`end`. Give {spell('genes')}: the GTF file of the genome that the reads were aligned to.",
             "genes",
         )
     return found
@@ -85,8 +87,7 @@ def pair_table(mdata: MuData, first: str, second: str, genes: pd.DataFrame | Non
             logger.info(f"{second}: no gene for {examples(alone, 12)}")
     if found.empty:
         raise InputError(cause)
-    logger.info(
-        f"{len(found)} pairs, of {found['gene'].nunique()} features of {first} and {found['partner'].nunique()} of {second}"
-    )
+    counts = found[["gene", "partner"]].nunique()
+    logger.info(f"{len(found)} pairs, of {counts['gene']} features of {first} and {counts['partner']} of {second}")
     table = pd.DataFrame({0: ours[found["gene"]], 1: theirs[found["partner"]], 2: found["distance"].to_numpy()})
     return table.drop_duplicates([0, 1], ignore_index=True).set_axis([first, second, "distance"], axis=1)

@@ -40,26 +40,24 @@ def _bare(written: ndarray | pd.Series) -> pd.Series:
 
 def annotated_places(var: pd.DataFrame, modality: str, genes: pd.DataFrame) -> pd.DataFrame:
     """The rows of `genes` for these features, indexed by their positions: by ID where that is known, else by name."""
-    own, parts = _bare(names(var.index)), []
+    own, parts = _bare(names(var.index)), list[pd.DataFrame]()
     for ours, key in (_bare(stable_ids(var)), "gene_id"), (own, "gene_id"), (own, "gene"), (own, "unique"):
         if key == "unique":  # What `var_names_make_unique` has added.
             ours, key = ours.str.replace(r"-\d$", "", regex=True)[lambda text: text.isin(own)], "gene"
         ours = ours[(ours != "") & ~ours.index.isin([place for part in parts for place in part.index])]
         parts.append(ours.to_frame("key").join(genes.set_axis(_bare(genes[key])), "key", how="inner"))
     found = pd.concat(parts).sort_index(kind="stable").drop(columns="key")
-    if (count := found.index.nunique()) < MIN_KNOWN * min(
-        len(var), genes["gene"].where(genes["gene"] != "", genes["gene_id"]).nunique()
-    ):
+    count, theirs = found.index.nunique(), genes["gene"].where(genes["gene"] != "", genes["gene_id"])
+    if count < MIN_KNOWN * min(len(var), theirs.nunique()):
         is_other_case = own.str.upper().isin(genes["gene"].str.upper()).sum() > 2 * count
         cause = "It is of another species, or names genes in another way, such as by ID and not by symbol"
         if is_other_case:
             cause = (
                 "They differ in upper and lower case, as human and mouse genes do: it seems to be of another species"
             )
-        theirs = genes["gene"].where(genes["gene"] != "", genes["gene_id"])
         raise InputError(
-            f"The annotation has {count} of the {len(var)} genes of {modality!r}, which are like {examples(var.index, 3)} "
-            f"while its own are like {examples(theirs.to_numpy(), 3)}. {cause}.",
+            f"The annotation has {count} of the {len(var)} genes of {modality!r}. Those are like "
+            f"{examples(var.index, 3)}, and its own like {examples(theirs.to_numpy(), 3)}. {cause}.",
             "genes",
         )
     logger.info(f"{modality}: the annotation has {count} of the {len(var)} genes")

@@ -7,6 +7,7 @@ from ._convergence import convergence
 from ._dendrogram import dendrogram
 from ._factors import factors
 from ._loadings import loadings
+from ._locus import locus
 from ._markers import markers
 from ._prediction import prediction
 from ._programs import programs
@@ -26,6 +27,7 @@ __all__ = [
     "factors",
     "heatmap",
     "loadings",
+    "locus",
     "markers",
     "prediction",
     "programs",

@@ -7,7 +7,7 @@ import pandas as pd
 from mudata import MuData
 
 from ..genome.annotation import read_genes
-from ..genome.pairs import choose_two, pair_table
+from ..genome.pairs import WINDOW, choose_two, pair_table
 from ..io.container import require_mudata
 from ..runtime.arguments import whole_number
 from ..runtime.errors import blames
@@ -18,7 +18,7 @@ from ..runtime.log import visible_log
 def pair_features(
     mdata: MuData,
     genes: str | os.PathLike[str] | pd.DataFrame | None = None,
-    window: int = 100_000,
+    window: int = WINDOW,
     *,
     modalities: Sequence[str] | None = None,
 ) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def pair_features(
     >>> pairs = daif.pp.pair_features(mdata, "genes.gtf.gz")
     >>> daif.tl.links(mdata, "rna", "atac", pairs=pairs)
     """
-    window = whole_number("window", int(window) if isinstance(window, float) and window.is_integer() else window, 0)
+    window = whole_number("window", int(window) if isinstance(window, float) and not window % 1 else window, 0)
     first, second = choose_two(require_mudata(mdata), modalities, genes is not None)
     with visible_log():
         return pair_table(mdata, first, second, None if genes is None else blames("genes")(read_genes)(genes), window)

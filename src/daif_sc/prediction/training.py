@@ -78,6 +78,9 @@ def train(
         covariates=study.covariates or None,
         scores=score_table(cohort, outputs),
         modality_scores=modality_scores(cohort.target, fewer),
+        seen=names([own for own in model.modalities if sample.measured(own)[target.rows].any()])
+        if model.ties
+        else None,
     )
     _report(trained, head, None if target.groups is None else target.units.max() + 1)
     return trained

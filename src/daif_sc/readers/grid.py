@@ -86,6 +86,11 @@ class Grid:
                 place = column + self.margin + 2
                 raise InputError(f"{self.path}, line {self.header_line}: column {place} needs a name.")
 
+    def text(self) -> pd.DataFrame:
+        """All fields as they are written, under their headings."""
+        cells = self.frame(first=NAMES, dtype=str, na_filter=False).map(lambda cell: unguard(cell.strip()))
+        return cells.set_axis([self.corner, *self.columns], axis=1)
+
     def frame(self, first: int = 0, **options: Any) -> pd.DataFrame:
         """The columns from `first` on, as pandas parses them with these options, labelled by position."""
         try:

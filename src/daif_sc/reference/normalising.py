@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,11 @@ from numpy import ndarray
 
 from ..assays.detection import detect_assay
 from ..assays.matching import same_names
-from ..assays.recipes import depths, describe, normalise
-from ..assays.survey import survey
+from ..assays.recipes import Recipe, apply, depths, describe, normalise
+from ..assays.survey import Survey, survey
 from ..core.data.block import Block, as_block
+from ..core.data.design import Design
+from ..core.data.modality import Modality
 from ..io.columns import read_feature
 from ..io.container import Source, read_source
 from ..runtime.log import quietly
@@ -35,12 +37,12 @@ def _as_rows(block: Block) -> sp.csr_array:
 
 @dataclass(frozen=True)
 class Normaliser:
-    """The recipe of an `assay`, with one over the relative depth of each of the `source`'s rows."""
+    """A `recipe` for all of the `source`'s features, with what a survey has `found` of it."""
 
     source: Source
     layer: str | None
-    assay: str
-    inverse_size: ndarray
+    recipe: Recipe
+    found: Survey
 
     @classmethod
     def of(cls, mdata: MuData, name: str, layer: str | None, key: str) -> Normaliser:
@@ -58,13 +60,23 @@ class Normaliser:
             columns, shares = same_names(stored, source), np.zeros(len(source.var))
             shares[columns[columns >= 0]] = stored.shares[columns >= 0]
             recipe = replace(stored, shares=shares) if shares.any() else recipe
-        size = depths(recipe.assay, source.chunks, found, recipe.shares) / recipe.depth
-        return cls(source, layer, recipe.assay, np.divide(1, size, out=np.zeros_like(size), where=size > 0))
+        return cls(source, layer, recipe, found)
+
+    @property
+    def assay(self) -> str:
+        return self.recipe.assay
+
+    @cached_property
+    def inverse_size(self) -> ndarray:
+        size = depths(self.assay, self.source.chunks, self.found, self.recipe.shares) / self.recipe.depth
+        return np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+
+    def modality(self) -> Modality:
+        columns, design = np.arange(len(self.source.var)), Design.intercept(len(self.source.cells))
+        return apply(self.recipe, self.source, self.found, self.recipe.shares, columns, design)
 
     def matrix(self) -> sp.csr_matrix:
-        columns = np.arange(len(self.source.var))
-        chunks = self.source.chunks.then(partial(normalise, self.assay, columns), self.inverse_size)
-        return sp.csr_matrix(chunks.reduce(_as_rows, lambda parts: sp.vstack(list(parts), "csr")))
+        return sp.csr_matrix(self.modality().chunks.reduce(_as_rows, lambda parts: sp.vstack(list(parts), "csr")))
 
     def feature(self, mdata: MuData, feature: str) -> pd.Series:
         """For all cells, with NaN for those that lack the modality."""

@@ -46,7 +46,8 @@ def place(reference: Reference, sample: Sample) -> Placed:
     model, activities = reference.model, np.zeros((sample.n_cells, 0), np.float32)
     if reference.programs is not None:
         activities = reference.programs.rotation.activities(model.embed(sample)[0])
-    return Placed(*by_modality(model, sample), *model.embed(sample, is_joint=True), activities)
+    matched = model.matched(sample) if model.ties else None
+    return Placed(*by_modality(model, sample), *model.embed(sample, is_joint=True), activities, matched)
 
 
 def cells_of(holder: MuData, reference: Reference, key: str) -> Sample | None:

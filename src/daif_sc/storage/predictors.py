@@ -26,7 +26,8 @@ class Trained:
 
     `groups` names the obs column of the cells' groups, and `by_group` is there if the target belongs to them.
     `scores` are cross-validated. Before format 3, only a predictor with `covariates` has them.
-    From format 4, `modality_scores` are those for cells that have only some of the modalities.
+    From format 4, `modality_scores` are those for cells that have only some of the modalities. In a model with
+    ties, `seen` names the modalities of the labelled cells.
     """
 
     predictor: Predictor
@@ -39,6 +40,7 @@ class Trained:
     covariates: tuple[Covariate, ...] | None
     scores: pd.DataFrame | None
     modality_scores: pd.DataFrame | None = None
+    seen: ndarray | None = None
 
     @property
     def label_columns(self) -> list[str]:
@@ -49,7 +51,7 @@ class Trained:
 
 
 PREDICTOR_KEYS: dict[type, str] = {
-    Trained: "predictor target n_labelled n_missing reference groups by_group covariates scores modality_scores",
+    Trained: ("predictor target n_labelled n_missing reference groups by_group covariates scores modality_scores seen"),
     GroupPredictor: "predictor scatter",
     Predictor: "task classes centre spread head calibrations seed residuals hazard",
     Head: "linear network covariates",

@@ -32,7 +32,7 @@ from .schema import encode
 @dataclass(frozen=True)
 class Placed:
     """By modality, the posterior `means` and `sds` of its factors in its own rows; the joint embedding; and the
-    `activities` of the reference's programs, if it has any.
+    `activities` of the reference's programs, if it has any. If modalities were tied, how well each cell is `matched`.
     """
 
     means: dict[str, ndarray]
@@ -40,6 +40,7 @@ class Placed:
     joint: ndarray
     joint_sd: ndarray
     activities: ndarray
+    matched: ndarray | None
 
 
 def check_key(mdata: MuData, key: str) -> None:
@@ -68,6 +69,8 @@ def _drop_derived(mdata: MuData, key: str) -> None:
 def _drop_results(mdata: MuData, key: str) -> None:
     """Remove all that an earlier model wrote under this key."""
     _drop_derived(mdata, key)
+    if stored_entry(mdata, key) is not None and f"{key}_matched" in mdata.obs:
+        del mdata.obs[f"{key}_matched"]
     for holder in mdata, *mdata.mod.values():
         for slot, prefixed in (holder.obsm, [f"X_{key}", f"X_{key}_sd"]), (holder.varm, [f"{key}_loadings"]):
             for name in slot.keys() & {*prefixed, f"{key}_programs"}:
@@ -85,6 +88,8 @@ def _write_embeddings(mdata: MuData, placed: Placed, key: str) -> None:
     for name, mean in placed.means.items():
         mdata.mod[name].obsm[f"X_{key}"], mdata.mod[name].obsm[f"X_{key}_sd"] = mean, placed.sds[name]
     mdata.obsm[f"X_{key}"], mdata.obsm[f"X_{key}_sd"] = placed.joint, placed.joint_sd
+    if placed.matched is not None:
+        mdata.obs[f"{key}_matched"] = placed.matched
 
 
 def _header(reference: Reference) -> dict[str, Any]:

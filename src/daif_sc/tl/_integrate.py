@@ -102,6 +102,9 @@ def integrate(mdata: MuData, *, key_added: str = "daif", copy: bool = False, **p
         What :func:`~daif_sc.tl.fit_predictor` trains on, and what tells it whether the values have changed since.
     `[mod].varm["daif_loadings"]`
         The denoised loadings of the whitened features; zero for features that were not used.
+    `.obs["daif_matched"]`
+        If `pairs` tied two sides: how common a cell's state is on the other side, beside its own. It is at most 1, and
+        near 0 for a type that the other side lacks.
     `.uns["daif"]`
         The fusion `"clusters"`, the `"findings"` of the checks, diagnostics and the fitted model. See :doc:`/format`.
 

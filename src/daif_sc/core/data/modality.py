@@ -55,6 +55,10 @@ class Modality:
         rows = np.flatnonzero(self.row_precision)
         return np.isin(np.arange(len(keys)), rows[np.argsort(keys[rows], kind="stable")[:size]])
 
+    def among(self, rows: ndarray) -> Modality:
+        """With all other rows as empty ones."""
+        return replace(self, row_precision=self.row_precision * np.isin(np.arange(len(self.cells)), rows))
+
     def take(self, mask: ndarray) -> Modality:
         """The values of these rows, in memory."""
         return Modality(

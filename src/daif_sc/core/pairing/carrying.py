@@ -59,7 +59,7 @@ def _lent_profiles(lender: Side, evidence: Evidence) -> ndarray:
 
 
 def _at_noise(estimate: Estimate, noise: float) -> Estimate:
-    """On the scale on which this variance is 1. Rare features are whitened to less, and they carry most of a pairing."""
+    """On the scale on which this variance is 1. Rare features, which carry most of a pairing, have less."""
     found, own = estimate.decomposition, estimate.evidence
     assert found is not None
     cell_noise = CellNoise(found.cell_noise.features / noise, found.cell_noise.prior_features / noise)

@@ -133,12 +133,16 @@ def align(clouds: list[Cloud], bridge: list[ndarray], trust: tuple[float, float]
         first, second = frames = [Frame.of(cloud, own) for cloud, own in zip(clouds, shares, strict=True)]
         product = trust[0] * first.profiles.T @ second.profiles
         product += trust[1] * first.whitened(bridge[0]).T @ second.whitened(bridge[1])
-        product /= np.linalg.norm(product, 2) + 1e-30
+        found = _alignment(frames, product := product / (np.linalg.norm(product, 2) + 1e-30))
+        costs = _costs(clouds, found)
         if sent is not None:
             left, correlation, right = np.linalg.svd(first.states.T @ sent @ second.states, full_matrices=False)
-            product += 2 * (left * correlation**2) @ right
-        found = _alignment(frames, product)
-        sent = plan(_costs(clouds, found), clouds[0].shares, clouds[1].shares, BLUR, REACH)
+            found = _alignment(frames, product + (left * correlation**2) @ right)
+            # A match confirms itself, so the paired features keep half of the say.
+            costs = (costs + _costs(clouds, found)) / 2
+        sent = plan(costs, clouds[0].shares, clouds[1].shares, BLUR, REACH)
+        # A state without a partner would teach the next round to lay it on one that has a better.
+        sent *= np.exp(-(costs - np.minimum.outer(costs.min(1), costs.min(0))) / REACH)
         sent /= sent.sum()
         shares = [0.9 * sent.sum(1 - side) + 0.1 * cloud.shares for side, cloud in enumerate(clouds)]
     return found

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from ..amp import History
-from ..data.tall import inner
+from ..data.tall import inner, without
 from ..fitted import Model
 from ..mixture.evidence import Sample, columns_by_name
 from ..mixture.posterior import Mixture, responsibilities
@@ -25,12 +25,13 @@ from ..mixture.states import CellStates
 from ..mixture.subsample import SAMPLED_CELLS
 from ..neighbours import nearest_of
 from ..settings import Settings
+from ..spectral.svd import orthonormal
 from .matching import Alignment, Cloud, Frame, agreement, align, unit
 from .profiles import Pairing
 from .ties import SIGNIFICANCE, Tie
 
 # What is private to a side may be this long, beside the squared width of a neighbourhood. More would part the sides.
-ROOM = 0.18
+ROOM = 0.1
 
 
 def sides_of(cells: dict[str, ndarray]) -> dict[str, int]:
@@ -68,38 +69,50 @@ def _tie(
         tested.append(Frame.of(clouds[-1], clouds[-1].shares))
     joint = model.embed(sample.take(np.flatnonzero(is_both)[:SAMPLED_CELLS]), is_joint=True)[0]
     bridge = [joint[:, own] for own in columns]
-    tests = [agreement(tested[0].profiles, tested[1].profiles, seed)]
+    # A large group shows what all features share more clearly, and its gene is of a kind that shuffling would mix.
+    sizes = orthonormal(np.column_stack([np.ones(len(tested[0].profiles)), *(side.sums.sum(1) for side in pairing)]))
+    tests = [agreement(without(sizes, tested[0].profiles), without(sizes, tested[1].profiles), seed)]
     tests.append(agreement(tested[0].whitened(bridge[0]), tested[1].whitened(bridge[1]), seed))
     # Either product counts by its signal over the square of its noise.
     by_pairs, by_cells = (np.sqrt(max(real**2 - null**2, 0)) / null**2 * (p <= 0.1) for real, null, p in tests)
     found = align(clouds, bridge, (by_pairs, by_cells) if by_pairs or by_cells else (1, 0))
     radius = float(np.sqrt(sum(own.var(0).sum() for own in points)))
-    about = tests[0][0] / tests[0][1], tests[0][2], int(is_both.sum()), min(p for *_, p in tests) <= SIGNIFICANCE
-    names = tuple(np.array(own, object) for own in sides), np.array([side.name for side in pairing], object)
-    return Tie(*names, np.concatenate(found.centres), _mixing(found, points), radius, *about)
+    return Tie(
+        sides=tuple(np.array(own, object) for own in sides),
+        paired=np.array([side.name for side in pairing], object),
+        centre=np.concatenate(found.centres),
+        mixing=_mixing(found, points),
+        radius=radius,
+        agreement=tests[0][0] / tests[0][1],
+        p_value=tests[0][2],
+        n_bridging=int(is_both.sum()),
+        is_supported=min(p for *_, p in tests) <= SIGNIFICANCE,
+    )
 
 
 def _lend(model: Model, sample: Sample, cells: list[ndarray], rows: dict[str, ndarray], keys: ndarray) -> None:
-    """Give the `cells` of each side of the last tie, in `rows`, what they lack from one of their nearest others."""
+    """Give each side's `cells` of the last tie what they lack, from near others. `rows` are (copies, cells)."""
     sides = model.ties[-1].sides  # type: ignore[index]
     columns = np.r_[*(model.columns[name] for side in sides for name in side)]
     points = [model.embed(sample.take(own), is_joint=True)[0][:, columns] for own in cells]
     for side, other in (0, 1), (1, 0):
         lacks = ~sample.measured(*sides[other])[cells[side]]
         nearest, own = nearest_of(points[side][lacks], points[other], are_known=False)[0], cells[side][lacks]
-        turn = (keys[own] * 2**32).astype(np.int64) % nearest.shape[1]
-        partners = cells[other][np.sort(nearest, axis=1)[np.arange(len(own)), turn]]
         for name in sides[other]:
-            rows[name][own] = rows[name][partners]
+            for copy, lent in enumerate(rows[name]):
+                turn = ((keys[own] * 2**32).astype(np.int64) + copy) % nearest.shape[1]
+                lent[own] = lent[cells[other][nearest[np.arange(len(own)), turn]]]
 
 
 def _prior(
     sample: Sample, rows: dict[str, ndarray], cells: ndarray, ranks: dict[str, int], keys: ndarray, kind: str
 ) -> Mixture:
     """From these `cells` with the `rows` that they were lent."""
-    places = {name: np.flatnonzero(rows[name][cells] >= 0) for name in ranks}
-    lent = {name: sample.evidence[name].take(rows[name][cells[own]]) for name, own in places.items()}
-    states = CellStates.of(evidence := Sample(lent, places, len(cells)).joined(ranks), keys[cells])
+    lent = {name: rows[name][:, cells].ravel() for name in ranks}
+    places = {name: np.flatnonzero(own >= 0) for name, own in lent.items()}
+    parts = {name: sample.evidence[name].take(lent[name][own]) for name, own in places.items()}
+    cells = np.tile(cells, len(rows[next(iter(ranks))]))
+    states = CellStates.of(evidence := Sample(parts, places, len(cells)).joined(ranks), keys[cells])
     prior = fit_prior(evidence.take(states.cells, states.weight), kind, states.mixture)
     has = np.column_stack([sample.measured(name)[cells] for name in ranks])
     shares = responsibilities(prior, evidence)
@@ -121,7 +134,9 @@ def _gaussian(model: Model, members: list[str]) -> Mixture:
 def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray, settings: Settings) -> Model:
     """Each pairing joins the clusters of its two modalities, unless those before it have."""
     labels, order, names = model.fusion.labels.copy(), np.argsort(keys, kind="stable"), list(model.modalities)
-    rows = {name: np.where(sample.measured(name), own, -1) for name, own in sample.rows.items()}
+    # Where cells are few, each is read with several partners, since the luck of a single draw would show.
+    copies = int(np.clip(SAMPLED_CELLS // sample.n_cells, 1, 5))
+    rows = {name: np.tile(np.where(sample.measured(name), own, -1), (copies, 1)) for name, own in sample.rows.items()}
     is_read = np.zeros(sample.n_cells, bool)
     for pairing in pairings:
         first, second = (labels[names.index(side.name)] for side in pairing)
