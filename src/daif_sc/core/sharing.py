@@ -78,6 +78,8 @@ def share_factors(
             return before, set()
         is_shared = (rows[name] >= 0) & np.any([rows[other] >= 0 for other in lenders], axis=0)
         cells, limit = order[is_shared[order]][:MAX_PARTNER_CELLS], settings.options[name].rank or MAX_RANK
+        if not len(cells):
+            return before, set()
         partners = Partners.of(lenders, rows, cells)
         found = borrow(before, rows[name][cells], partners.leading(), limit, settings.seed, tests=len(own))
         if found.amp is None or not found.n_borrowed:

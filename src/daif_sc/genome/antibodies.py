@@ -21,7 +21,8 @@ _GREEK = str.maketrans("αβγδεκλ", "abgdekl")
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.translate(_GREEK)).upper()
+    """Without case and punctuation, except between digits: CD4.1 is a clone of CD4, and not CD41."""
+    return "-".join(re.sub(r"[\W_]", "", part) for part in re.split(r"(?<=\d)[\W_](?=\d)", name.translate(_GREEK))).upper()
 
 
 def _aliases() -> dict[str, list[str]]:
@@ -33,7 +34,7 @@ def _aliases() -> dict[str, list[str]]:
 def _readings(name: str) -> Iterator[str]:
     """The name without its decoration, then its parts, as in `PD-1 (CD279)`, and then without a number for a clone."""
     bare = _DECORATION.sub("", name)
-    yield from (bare, *re.split(r"\s*[()_|/]\s*|\s+", bare), re.sub(r"[-.]\d$", "", bare), *bare.split(".")[:1])
+    yield from (bare, *re.split(r"\s*[()_|/]\s*|\s+", bare), re.sub(r"[-.]\d$", "", bare), bare.partition(".")[0])
 
 
 def gene_pairs(genes: ndarray, antibodies: ndarray) -> pd.DataFrame:
@@ -48,7 +49,6 @@ def gene_pairs(genes: ndarray, antibodies: ndarray) -> pd.DataFrame:
             found = [place for gene in aliases.get(_key(reading), ()) for place in places.get(gene, ())]
             if found := found or places.get(reading.upper()) or by_key.get(_key(reading), []):
                 pairs += [(place, partner) for place in found]
-            # A number for a clone must not turn Siglec-8 or CD3.1, whose genes are absent, into other proteins.
             if found or _key(reading) in aliases:
                 break
     return pd.DataFrame(pairs, columns=["gene", "partner"], dtype=int)

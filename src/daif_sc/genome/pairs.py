@@ -16,7 +16,7 @@ from ..io.names import examples, names
 from ..runtime.errors import InputError, spell
 from ..runtime.log import logger
 from .antibodies import gene_pairs
-from .places import annotated_places, check_build, nearby, stated_places
+from .places import annotated_places, bare, check_build, nearby, stated_places
 
 WINDOW = 100_000
 
@@ -78,7 +78,7 @@ def pair_table(mdata: MuData, first: str, second: str, genes: pd.DataFrame | Non
             check_build(genes, peaks)
         cause = f"No peak lies within {window:,} bases of a gene. Check the genome build, or widen {spell('window')}."
     else:
-        found = gene_pairs(ours, theirs).assign(distance=np.nan)
+        found = gene_pairs(bare(ours).to_numpy(), theirs).assign(distance=np.nan)
         cause = (
             f"None of {second!r}, like {examples(theirs, 3)}, is named for a gene of {first!r}, like "
             f"{examples(ours, 3)}. Name the genes by their symbols, or write the table of pairs yourself."

@@ -31,7 +31,7 @@ def stated_places(var: pd.DataFrame, modality: str) -> pd.DataFrame:
     return from_table(table, "var", lambda row: f"var of {modality!r}, {var.index[row]!r}", 0)
 
 
-def _bare(written: ndarray | pd.Series) -> pd.Series:
+def bare(written: ndarray | pd.Series) -> pd.Series:
     """An Ensembl ID without its version, and any name without the genome or modality that it was prefixed with."""
     text = pd.Series(np.asarray(written), dtype=object)
     text = text.str.replace(r"^(\w+:|(?:GRC[hm]|hg|mm)\d+[-_]+)", "", regex=True)
@@ -40,12 +40,12 @@ def _bare(written: ndarray | pd.Series) -> pd.Series:
 
 def annotated_places(var: pd.DataFrame, modality: str, genes: pd.DataFrame) -> pd.DataFrame:
     """The rows of `genes` for these features, indexed by their positions: by ID where that is known, else by name."""
-    own, parts = _bare(names(var.index)), list[pd.DataFrame]()
-    for ours, key in (_bare(stable_ids(var)), "gene_id"), (own, "gene_id"), (own, "gene"), (own, "unique"):
+    own, parts = bare(names(var.index)), list[pd.DataFrame]()
+    for ours, key in (bare(stable_ids(var)), "gene_id"), (own, "gene_id"), (own, "gene"), (own, "unique"):
         if key == "unique":  # What `var_names_make_unique` has added.
             ours, key = ours.str.replace(r"-\d$", "", regex=True)[lambda text: text.isin(own)], "gene"
         ours = ours[(ours != "") & ~ours.index.isin([place for part in parts for place in part.index])]
-        parts.append(ours.to_frame("key").join(genes.set_axis(_bare(genes[key])), "key", how="inner"))
+        parts.append(ours.to_frame("key").join(genes.set_axis(bare(genes[key])), "key", how="inner"))
     found = pd.concat(parts).sort_index(kind="stable").drop(columns="key")
     count, theirs = found.index.nunique(), genes["gene"].where(genes["gene"] != "", genes["gene_id"])
     if count < MIN_KNOWN * min(len(var), theirs.nunique()):

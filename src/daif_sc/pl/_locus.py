@@ -81,7 +81,7 @@ def locus(
     )
 
     canvas = Canvas(ax, size=(6, 2.6))
-    (panel,), colors = canvas.axes, np.where(is_linked, color, "#b0b0b0")
+    (panel,), colors = canvas.axes, np.select([is_linked, peaks["p_value"] < 0.05], [color, "#555555"], "#c4c4c4")
     panel.vlines(x, 0, y, colors=list(colors), linewidth=0.7)
     panel.scatter(x, y, s=np.where(is_linked, 22, 8), c=colors, linewidths=0, zorder=3)
     if body := _body(mdata, first, gene, genes, peaks):
@@ -102,7 +102,7 @@ def locus(
     panel.set_title(f"{label(gene)}: {is_linked.sum()} of {len(peaks)} peaks linked")
     panel.xaxis.set_major_formatter("{x:,.10g}")
     panel.locator_params(axis="x", nbins=6)
-    marks = {f"adjusted p < {level:g}": color, "other peaks": "#b0b0b0"}
+    marks = {f"adjusted p < {level:g}": color, "p < 0.05": "#555555", "other peaks": "#c4c4c4"}
     handles = [Line2D([], [], marker="o", linestyle="", color=own, label=text) for text, own in marks.items()]
     legend(panel, [*handles, Line2D([], [], color="black", linewidth=2, label="gene")])
     plain(panel)

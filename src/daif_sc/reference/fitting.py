@@ -49,6 +49,11 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     pairs = across_sides(plan.pairs, {name: own.measured for name, own in modalities.items()})
     if len(pairs) < len(plan.pairs):
         logger.info(f"{spell('pairs')} is not used for modalities that most of their cells relate already")
+    if pairs and plan.settings.weights:
+        raise InputError(
+            f"{spell('weights')} cannot be set with {spell('pairs')}: tied modalities share their axes.",
+            "weights",
+        )
     check_overlap(modalities, [own.modalities for own in pairs])
     pairings = [pairing(own, recipes, readers) for own in pairs]
     del readers
