@@ -173,3 +173,31 @@ def scaled(mdata, name, cells, features, fold):
     x = mdata[name].to_df().to_numpy().copy()
     x[np.ix_(np.asarray(cells), features)] *= fold
     return with_matrices(mdata, **{name: x})
+
+
+def multiome(n=600, seed=0, n_types=6, n_genes=150, reads=150):
+    """RNA and peaks of the same cells, and the table of the genes. Each gene has a promoter and a peak that follow it,
+    and two that follow other genes. RNA alone shows `obs["subtype"]`.
+    """
+    rng = np.random.default_rng(seed)
+    types, subtype = rng.integers(n_types, size=n), rng.integers(2, size=n)
+    programs = np.column_stack([np.eye(n_types)[types], rng.normal(0, 0.25, (n, 4))])
+    change = programs @ rng.normal(size=(n_types + 4, n_genes))
+    follows = np.column_stack([*[np.arange(n_genes)] * 2, *rng.integers(n_genes, size=(2, n_genes))]).ravel()
+    own = np.outer((types == 0) * (2 * subtype - 1), rng.normal(size=n_genes))
+    rates = np.exp(change + own), np.exp(change[:, follows] + rng.normal(0, 0.5, len(follows)))
+    rna, atac = (
+        sp.csr_matrix(rng.poisson(rate / rate.sum(1, keepdims=True) * depth * rng.lognormal(0, 0.3, (n, 1))), dtype="f")
+        for rate, depth in zip(rates, (800, reads), strict=True)
+    )
+    mdata, starts = build(rna=rna, atac=atac), 1_000_000 * (1 + np.arange(n_genes) // 2)
+    genes = pd.DataFrame({"gene": mdata["rna"].var_names, "chrom": np.tile(["chr1", "chr2"], n_genes // 2)})
+    genes = genes.assign(start=starts + 1, end=starts + 20_000, strand="+")
+    mdata["atac"].var_names = [
+        f"{chrom}:{start + offset}-{start + offset + 400}"
+        for chrom, start in zip(genes["chrom"], starts, strict=True)
+        for offset in (-200, 25_000, 60_000, 80_000)
+    ]
+    mdata = MuData(dict(mdata.mod))
+    mdata.obs["type"], mdata.obs["subtype"] = pd.Categorical([f"t{own}" for own in types]), subtype
+    return mdata, genes

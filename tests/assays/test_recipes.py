@@ -28,7 +28,8 @@ def fitted(x, name="data", normalize="auto", mask_var="auto", **var):
         Design.intercept(x.shape[0]),
         [],
         Review(True),
-    )
+        None,
+    )[:2]
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from daif_sc.pl._text import labels
 pytestmark = pytest.mark.usefixtures("layouts")
 
 # These take a table, or need more than an integration.
-TESTED_APART = ("comparison", "markers", "programs", "volcano")
+TESTED_APART = ("comparison", "locus", "markers", "programs", "volcano")
 PLOTS = {name: getattr(daif.pl, name) for name in daif.pl.__all__ if name not in TESTED_APART} | {
     "umap": partial(daif.pl.umap, color="y"),
     "loadings": partial(daif.pl.loadings, modality="a"),

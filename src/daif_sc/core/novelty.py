@@ -222,10 +222,14 @@ def novelty(
 
     Cells are compared with those that the reference `kept`, seen through the same modalities and as precisely.
     """
+    # No cell of the reference may have both sides of a tie, so one that has is judged by the first.
+    hidden = [(tie.sides[1], sample.measured(*tie.sides[0])) for tie in model.ties or ()]
     residuals, model = _residuals(model, whitened, sample.n_cells), _without_radius(model).for_cells()
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
     misfit, is_varied = np.zeros_like(scores), False
     has, kept_has = (np.column_stack([own.measured(name) for name in names]) for own in (sample, kept))
+    for side, cells in hidden:
+        has[np.ix_(cells, np.isin(names, side))] = False
     patterns = has @ 2.0 ** np.arange(len(names))
     for rows in (np.flatnonzero(patterns == code) for code in np.unique(patterns[patterns > 0])):
         pattern, rows = has[rows[0]], rows[np.argsort(keys[rows], kind="stable")]

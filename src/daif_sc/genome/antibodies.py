@@ -22,7 +22,9 @@ _GREEK = str.maketrans("αβγδεκλ", "abgdekl")
 
 def _key(name: str) -> str:
     """Without case and punctuation, except between digits: CD4.1 is a clone of CD4, and not CD41."""
-    return "-".join(re.sub(r"[\W_]", "", part) for part in re.split(r"(?<=\d)[\W_](?=\d)", name.translate(_GREEK))).upper()
+    return "-".join(
+        re.sub(r"[\W_]", "", part) for part in re.split(r"(?<=\d)[\W_](?=\d)", name.translate(_GREEK))
+    ).upper()
 
 
 def _aliases() -> dict[str, list[str]]:

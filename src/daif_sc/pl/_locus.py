@@ -26,7 +26,7 @@ from ._text import label
 @blames("mdata")
 def locus(
     mdata: MuData,
-    links: pd.DataFrame,
+    table: pd.DataFrame,
     gene: str,
     genes: str | os.PathLike[str] | pd.DataFrame | None = None,
     *,
@@ -41,7 +41,7 @@ def locus(
     ----------
     mdata
         The MuData whose pairs were tested.
-    links
+    table
         The table of :func:`~daif_sc.tl.links` with `pairs`.
     gene
         The gene's name.
@@ -65,13 +65,13 @@ def locus(
     --------
     >>> daif.pl.locus(mdata, daif.tl.links(mdata, "rna", "atac", pairs=pairs), "Rorb", "genes.gtf.gz")
     """
-    if not isinstance(links, pd.DataFrame) or not {"p_value", "p_adjusted"} <= set(links):
-        raise InputError("`links` must be the table that `tl.links` gives with `pairs`.", "links")
-    first, second = choose_two(mdata, named_modalities(links, list(require_mudata(mdata).mod)), True)
+    if not isinstance(table, pd.DataFrame) or not {"p_value", "p_adjusted"} <= set(table):
+        raise InputError("`table` must be what `tl.links` gives with `pairs`.", "table")
+    first, second = choose_two(mdata, named_modalities(table, list(require_mudata(mdata).mod)), True)
     places = stated_places(var := var_of(mdata.mod[second]), second)
     places = places.set_axis(names(var.index)[places.index]).groupby(level=0).first()
-    if (peaks := links[links[first] == gene].dropna(subset="p_value").join(places, second, "inner", lsuffix="_")).empty:
-        raise InputError(f"`links` has no tested peak of {gene!r} that has a place on the genome.", "gene")
+    if (peaks := table[table[first] == gene].dropna(subset="p_value").join(places, second, "inner", lsuffix="_")).empty:
+        raise InputError(f"`table` has no tested peak of {gene!r} that has a place on the genome.", "gene")
     peaks = peaks[peaks["chrom"] == peaks["chrom"].iloc[0]]
     x, y = (peaks["start"] + peaks["end"]).to_numpy() / 2e3, -np.log10(peaks["p_value"].to_numpy())
     is_linked, color, top = (

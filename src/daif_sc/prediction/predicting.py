@@ -68,7 +68,7 @@ class Cells:
         """`temperature` divides each cell's logits, which lowers its confidence and keeps its label."""
         if self.trained.seen is not None:  # A label from across a tie is as doubtful as the cell's match.
             matched = np.where(self.sample.measured(*self.trained.seen), 1, self.model.matched(self.sample))
-            temperature = temperature / np.maximum(matched, 0.05)
+            temperature = temperature / np.clip(2 * matched, 0.05, 1)
         size, work = self.sample.n_cells, partial(_predict, self.trained.predictor, self.model.for_cells(), coverage)
         by_cell = self.coded, self.offset.mean, self.offset.variance, np.broadcast_to(temperature, size)
         prediction = heads.Prediction.gathered(self.sample.map(work, *by_cell), size)

@@ -53,7 +53,7 @@ def link_p_values(genes: ndarray, peaks: ndarray, counts: ndarray, pairs: ndarra
         ranks = np.maximum(_exceeding(own[low := np.flatnonzero(p <= 0.1)], cosines[low], rivals), 1).astype(float)
         # A rank cannot fall under 1, however clear the link. Among the first, the lead decides.
         leads = [_leads(own[low[ranks == 1][part]], rivals) for part in row_blocks(np.sum(ranks == 1), 512)]
-        usual = np.sort(_leads(sampled, rivals))
+        usual = np.sort(_leads(sampled, rivals)) * 1.001  # A sampled gene does not beat itself by rounding.
         ranks[ranks == 1] = 1 - np.searchsorted(usual, np.concatenate([[], *leads])) / (len(usual) + 1)
         p[low] = ranks / len(stratum)
         found[rows] = p

@@ -8,11 +8,12 @@ that the two need not hold a like mix of types.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
+from ..batch.states import weighted_quantile
 from ..batch.transport import plan
 from ..data.tall import inner
 from ..mixture.seeding import bisect, group_means
@@ -38,7 +39,7 @@ def _whitener(covariance: ndarray) -> ndarray:
 
 @dataclass(frozen=True)
 class Cloud:
-    """One side's states: their `shares` and `centres`, and the covariance `within` them.
+    """One side's states: their `shares` and `centres`, the covariance `within` them, and each cell's label.
 
     A paired feature of unit variance has these `slopes` on the embedding, and a variance `left` by them.
     """
@@ -46,6 +47,7 @@ class Cloud:
     shares: ndarray
     centres: ndarray
     within: ndarray
+    labels: ndarray
     slopes: ndarray
     left: ndarray
 
@@ -57,7 +59,7 @@ class Cloud:
         sizes, centres = group_means(points, ones, labels)
         residuals, slopes = points - centres[labels], profiles @ np.linalg.pinv(covariance, 1e-6, hermitian=True)
         left = np.maximum(1 - np.vecdot(slopes, profiles), 0)
-        return cls(sizes / len(points), centres, inner(residuals, residuals) / len(points), slopes, left)
+        return cls(sizes / len(points), centres, inner(residuals, residuals) / len(points), labels, slopes, left)
 
 
 @dataclass(frozen=True)
@@ -96,12 +98,14 @@ def agreement(first: ndarray, second: ndarray, seed: int) -> tuple[float, float,
 @dataclass(frozen=True)
 class Alignment:
     """For each side: its `centre`, and the maps from its centred points to the `shared` directions and to what is
-    `private` to it. Its points have unit variance in the first, and at most that in the second.
+    `private` to it. Its points have unit variance in the first, and at most that in the second. A cell
+    `has_partner` unless next to nothing of its state was matched.
     """
 
     centres: list[ndarray]
     shared: list[ndarray]
     private: list[ndarray]
+    has_partner: tuple[ndarray, ...] = ()
 
 
 def _alignment(frames: list[Frame], product: ndarray) -> Alignment:
@@ -126,16 +130,34 @@ def _costs(clouds: list[Cloud], found: Alignment) -> ndarray:
     return 1 - directions[0] @ directions[1].T
 
 
+def _at_odds(first: Frame, second: Frame, shares: list[ndarray]) -> ndarray:
+    """Which states both stand out in the paired features, and yet agree there less than half as well as a usual match.
+
+    Two types without partners agree in all shared directions, since both are none of the rest. Only this parts them.
+    """
+    lengths = [np.sqrt(np.vecdot(own.states @ (own.profiles.T @ own.profiles), own.states)) for own in (first, second)]
+    cosines = first.states @ (first.profiles.T @ second.profiles) @ second.states.T / (np.outer(*lengths) + 1e-30)
+    stand_out = [own >= weighted_quantile(own, weight, 0.5) for own, weight in zip(lengths, shares, strict=True)]
+    return np.outer(*stand_out) & (cosines < weighted_quantile(cosines.max(1), shares[0], 0.5) / 2)
+
+
+def _toward_unmatched(cloud: Cloud, matched: Frame) -> ndarray:
+    """Lengthens the directions in which all states vary more than the matched ones: those of types without a partner."""
+    whole = matched.whitener.T @ Frame.of(cloud, cloud.shares).covariance @ matched.whitener
+    ratios, axes = np.linalg.eigh(whole)
+    return matched.whitener @ (axes * np.maximum(ratios, 1)) @ np.linalg.inv(matched.whitener @ axes)
+
+
 def align(clouds: list[Cloud], bridge: list[ndarray], trust: tuple[float, float]) -> Alignment:
     """`bridge` holds the points of the cells that both sides have. `trust` weighs the features' product and theirs."""
-    shares, sent = [cloud.shares for cloud in clouds], None
+    shares, sent = [cloud.shares for cloud in clouds], np.zeros(0)
     for _ in range(ROUNDS + 1):
         first, second = frames = [Frame.of(cloud, own) for cloud, own in zip(clouds, shares, strict=True)]
         product = trust[0] * first.profiles.T @ second.profiles
         product += trust[1] * first.whitened(bridge[0]).T @ second.whitened(bridge[1])
         found = _alignment(frames, product := product / (np.linalg.norm(product, 2) + 1e-30))
         costs = _costs(clouds, found)
-        if sent is not None:
+        if sent.size:
             left, correlation, right = np.linalg.svd(first.states.T @ sent @ second.states, full_matrices=False)
             found = _alignment(frames, product + (left * correlation**2) @ right)
             # A match confirms itself, so the paired features keep half of the say.
@@ -143,6 +165,9 @@ def align(clouds: list[Cloud], bridge: list[ndarray], trust: tuple[float, float]
         sent = plan(costs, clouds[0].shares, clouds[1].shares, BLUR, REACH)
         # A state without a partner would teach the next round to lay it on one that has a better.
         sent *= np.exp(-(costs - np.minimum.outer(costs.min(1), costs.min(0))) / REACH)
+        sent[_at_odds(first, second, shares) & bool(trust[0])] *= 1e-6
         sent /= sent.sum()
         shares = [0.9 * sent.sum(1 - side) + 0.1 * cloud.shares for side, cloud in enumerate(clouds)]
-    return found
+    private = [_toward_unmatched(*own) @ turn for *own, turn in zip(clouds, frames, found.private, strict=True)]
+    matched = ((sent.sum(1 - side) > 0.01 * own.shares)[own.labels] for side, own in enumerate(clouds))
+    return replace(found, private=private, has_partner=tuple(matched))

@@ -31,7 +31,7 @@ from .profiles import Pairing
 from .ties import SIGNIFICANCE, Tie
 
 # What is private to a side may be this long, beside the squared width of a neighbourhood. More would part the sides.
-ROOM = 0.1
+ROOM = 0.06
 
 
 def sides_of(cells: dict[str, ndarray]) -> dict[str, int]:
@@ -56,8 +56,8 @@ def _mixing(found: Alignment, points: list[ndarray]) -> ndarray:
 
 def _tie(
     model: Model, pairing: Pairing, sides: list[list[str]], sample: Sample, cells: list[ndarray], seed: int
-) -> Tie:
-    """`cells` are those of each side to learn from."""
+) -> tuple[Tie, list[ndarray]]:
+    """From these `cells` of each side. Also returns which of them have a partner."""
     columns, is_both = [np.r_[*(model.columns[name] for name in own)] for own in sides], np.ones(sample.n_cells, bool)
     points, clouds, tested = [], [], []
     for side, names, own, chosen in zip(pairing, sides, columns, cells, strict=True):
@@ -77,7 +77,7 @@ def _tie(
     by_pairs, by_cells = (np.sqrt(max(real**2 - null**2, 0)) / null**2 * (p <= 0.1) for real, null, p in tests)
     found = align(clouds, bridge, (by_pairs, by_cells) if by_pairs or by_cells else (1, 0))
     radius = float(np.sqrt(sum(own.var(0).sum() for own in points)))
-    return Tie(
+    made = Tie(
         sides=tuple(np.array(own, object) for own in sides),
         paired=np.array([side.name for side in pairing], object),
         centre=np.concatenate(found.centres),
@@ -88,20 +88,26 @@ def _tie(
         n_bridging=int(is_both.sum()),
         is_supported=min(p for *_, p in tests) <= SIGNIFICANCE,
     )
+    return made, list(found.has_partner)
 
 
-def _lend(model: Model, sample: Sample, cells: list[ndarray], rows: dict[str, ndarray], keys: ndarray) -> None:
-    """Give each side's `cells` of the last tie what they lack, from near others. `rows` are (copies, cells)."""
+def _lend(
+    model: Model, sample: Sample, cells: list[ndarray], matched: list[ndarray], rows: dict[str, ndarray], keys: ndarray
+) -> None:
+    """Give the `cells` of each side of the last tie what they lack, in `rows` (copies, cells), from near `matched` ones.
+
+    Two types without partners must not lend to each other. Nor may they go without, or one component would hold both.
+    """
     sides = model.ties[-1].sides  # type: ignore[index]
     columns = np.r_[*(model.columns[name] for side in sides for name in side)]
     points = [model.embed(sample.take(own), is_joint=True)[0][:, columns] for own in cells]
     for side, other in (0, 1), (1, 0):
-        lacks = ~sample.measured(*sides[other])[cells[side]]
-        nearest, own = nearest_of(points[side][lacks], points[other], are_known=False)[0], cells[side][lacks]
+        lacks, offers = ~sample.measured(*sides[other])[cells[side]], matched[other] | (matched[other].sum() < 2)
+        nearest, own = nearest_of(points[side][lacks], points[other][offers], are_known=False)[0], cells[side][lacks]
         for name in sides[other]:
             for copy, lent in enumerate(rows[name]):
                 turn = ((keys[own] * 2**32).astype(np.int64) + copy) % nearest.shape[1]
-                lent[own] = lent[cells[other][nearest[np.arange(len(own)), turn]]]
+                lent[own] = lent[cells[other][offers][nearest[np.arange(len(own)), turn]]]
 
 
 def _prior(
@@ -145,10 +151,9 @@ def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray
                 [name for name, label in zip(names, labels, strict=True) if label == own] for own in (first, second)
             ]
             cells = [order[sample.measured(*own)[order]][:SAMPLED_CELLS] for own in sides]
-            model = replace(
-                model, ties=(*(model.ties or ()), _tie(model, pairing, sides, sample, cells, settings.seed))
-            )
-            _lend(model, sample, cells, rows, keys)
+            made, matched = _tie(model, pairing, sides, sample, cells, settings.seed)
+            model = replace(model, ties=(*(model.ties or ()), made))
+            _lend(model, sample, cells, matched, rows, keys)
             labels[np.isin(labels, [first, second])], is_read[np.concatenate(cells)] = min(first, second), True
     priors, gaussians, histories = [], [], []
     for label in np.unique(labels):
