@@ -86,13 +86,14 @@ def test_a_stored_or_published_model_places_its_cells_again(study, round_trip, m
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The .* cells without 'label'")
-@pytest.mark.parametrize("lacking", [{"rna": "t1"}, {"atac": "t2"}])
+@pytest.mark.parametrize("lacking", [{"rna": "t1"}, {"atac": "t2"}, {"rna": "t1", "atac": "t2"}])
 def test_a_type_that_one_side_lacks_stays_apart(study, lacking):
     obs = tied(apart(study[0], lacking=lacking), study[2])
     alone, others = (obs[obs["truth"].isin(lacking.values()) == own] for own in (True, False))
-    assert alone["same_truth"].mean() > 0.9 and alone["daif_matched"].median() < 0.1
+    assert alone["same_truth"].mean() > 0.9
+    assert len(lacking) == 2 or alone["daif_matched"].median() < 0.1
     assert others["is_right"].mean() > 0.97
-    if "rna" in lacking:
+    if list(lacking) == ["rna"]:
         assert alone["daif_prediction_confidence"].median() < 0.5
 
 
@@ -113,13 +114,14 @@ def test_peaks_without_a_factor_of_their_own_borrow_through_the_pairs():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*var_names")
 def test_three_experiments_are_tied_in_turn_and_a_split_ties_again(study):
     whole, _, pairs, _ = study
-    mdata = MuData({k: whole[k.rstrip("2")][start::3].copy() for start, k in enumerate(["rna", "atac", "atac2"])})
+    parts = {k: whole[k.rstrip("2")][start::3].copy() for start, k in enumerate(["rna", "atac", "atac2"])}
+    parts["atac2"].var_names += ":+"
+    mdata = MuData(parts)
     mdata.obs["truth"], mdata.obs["subtype"] = whole.obs["type"].astype(str), 0
     mdata.obs["label"] = mdata.obs["truth"][mdata["rna"].obs_names]
-    assert tied(mdata, pd.concat([pairs, pairs.rename(columns={"atac": "atac2"})]))["is_right"].mean() > 0.95
+    assert tied(mdata, pd.concat([pairs, pairs.assign(atac2=pairs["atac"] + ":+", atac=None)]))["is_right"].mean() > 0.95
     daif.tl.fit_predictor(mdata, "label", sample_split=0.4)
     daif.tl.predict(mdata)
     assert np.mean(mdata.obs["daif_prediction"].astype(str) == mdata.obs["truth"]) > 0.95

@@ -104,6 +104,16 @@ def test_a_run_without_one_clear_matrix_is_refused(tmp_path, places, message):
         read(tmp_path)
 
 
+def test_the_positions_of_genes_are_kept(tmp_path):
+    folder = tmp_path / "arc"
+    folder.mkdir()
+    rows = ["E1\tA\tGene Expression\tchr1\t10\t11", "E2\tMT-B\tGene Expression\t\t-1\t-1", "p\tp\tPeaks\tchr1\t1\t9"]
+    (folder / "features.tsv").write_text("\n".join(rows))
+    (folder / "barcodes.tsv").write_text("AA-1\n")
+    (folder / "matrix.mtx").write_text("%%MatrixMarket matrix coordinate integer general\n3 1 1\n1 1 2\n")
+    assert read(folder)["rna"].var["interval"].tolist() == ["chr1:10-11", "NA"]
+
+
 def test_an_atac_run_is_ready_for_muon(tmp_path):
     from muon import atac as ac
 

@@ -142,7 +142,7 @@ def _at_odds(first: Frame, second: Frame, shares: list[ndarray]) -> ndarray:
 
 
 def _toward_unmatched(cloud: Cloud, matched: Frame) -> ndarray:
-    """Lengthens the directions in which all states vary more than the matched ones: those of types without a partner."""
+    """Lengthens the directions of types without a partner, in which all states vary more than the matched ones."""
     whole = matched.whitener.T @ Frame.of(cloud, cloud.shares).covariance @ matched.whitener
     ratios, axes = np.linalg.eigh(whole)
     return matched.whitener @ (axes * np.maximum(ratios, 1)) @ np.linalg.inv(matched.whitener @ axes)
@@ -168,6 +168,6 @@ def align(clouds: list[Cloud], bridge: list[ndarray], trust: tuple[float, float]
         sent[_at_odds(first, second, shares) & bool(trust[0])] *= 1e-6
         sent /= sent.sum()
         shares = [0.9 * sent.sum(1 - side) + 0.1 * cloud.shares for side, cloud in enumerate(clouds)]
-    private = [_toward_unmatched(*own) @ turn for *own, turn in zip(clouds, frames, found.private, strict=True)]
+    private = [_toward_unmatched(clouds[side], frames[side]) @ found.private[side] for side in (0, 1)]
     matched = ((sent.sum(1 - side) > 0.01 * own.shares)[own.labels] for side, own in enumerate(clouds))
     return replace(found, private=private, has_partner=tuple(matched))

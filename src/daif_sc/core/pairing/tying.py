@@ -21,6 +21,8 @@ from ..fitted import Model
 from ..mixture.evidence import Sample, columns_by_name
 from ..mixture.posterior import Mixture, responsibilities
 from ..mixture.prior import fit_prior
+from ..mixture.search import FEW
+from ..mixture.seeding import merge
 from ..mixture.states import CellStates
 from ..mixture.subsample import SAMPLED_CELLS
 from ..neighbours import nearest_of
@@ -32,6 +34,8 @@ from .ties import SIGNIFICANCE, Tie
 
 # What is private to a side may be this long, beside the squared width of a neighbourhood. More would part the sides.
 ROOM = 0.06
+# Partners are chosen for being alike and serve many cells, so the likelihood would ask for far too many components.
+CELLS_PER_COMPONENT = 80
 
 
 def sides_of(cells: dict[str, ndarray]) -> dict[str, int]:
@@ -94,7 +98,7 @@ def _tie(
 def _lend(
     model: Model, sample: Sample, cells: list[ndarray], matched: list[ndarray], rows: dict[str, ndarray], keys: ndarray
 ) -> None:
-    """Give the `cells` of each side of the last tie what they lack, in `rows` (copies, cells), from near `matched` ones.
+    """Give the last tie's `cells` what they lack, in `rows` (copies, cells), from near `matched` ones across it.
 
     Two types without partners must not lend to each other. Nor may they go without, or one component would hold both.
     """
@@ -117,9 +121,11 @@ def _prior(
     lent = {name: rows[name][:, cells].ravel() for name in ranks}
     places = {name: np.flatnonzero(own >= 0) for name, own in lent.items()}
     parts = {name: sample.evidence[name].take(lent[name][own]) for name, own in places.items()}
-    cells = np.tile(cells, len(rows[next(iter(ranks))]))
+    size, cells = max(len(cells) // CELLS_PER_COMPONENT, FEW), np.tile(cells, len(rows[next(iter(ranks))]))
     states = CellStates.of(evidence := Sample(parts, places, len(cells)).joined(ranks), keys[cells])
-    prior = fit_prior(evidence.take(states.cells, states.weight), kind, states.mixture)
+    metric = np.linalg.pinv(states.mixture.within + np.linalg.pinv(evidence.ceiling, hermitian=True), hermitian=True)
+    start = merge(states.mixture, metric, min(size, len(states.mixture.weights)))
+    prior = fit_prior(evidence.take(states.cells, states.weight), kind, start)
     has = np.column_stack([sample.measured(name)[cells] for name in ranks])
     shares = responsibilities(prior, evidence)
     presence = (shares.T @ has + 0.1) / (shares.sum(0)[:, None] + 0.2) / has.mean(0)

@@ -1,0 +1,1 @@
+"""Pairs of features: tested links, and modalities of different cells."""
