@@ -17,6 +17,13 @@ def data_folder():
     return Path(folder)
 
 
+@pytest.fixture(scope="session")
+def cache():
+    folder = Path(os.environ.get("DAIF_CACHE", "none"))
+    if not all((folder / name).exists() for name in ("train_rna.h5", "liu_demo.h5ad")):
+        pytest.skip("DAIF_CACHE does not hold the real data sets, and the tests download nothing")
+
+
 @pytest.fixture
 def round_trip(tmp_path):
     def write_and_read(mdata):

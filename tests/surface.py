@@ -49,6 +49,8 @@ def surface():
         own = getattr(daif, name)
         if inspect.ismodule(own):
             found |= {f"{name}.{function}": signature(getattr(own, function)) for function in own.__all__}
+        elif inspect.isfunction(own):
+            found[name] = signature(own)
         elif hasattr(own, "fit"):
             methods = [key for key in dir(own) if re.match("fit|predict|score|transform", key)]
             found |= {name: signature(own)} | {f"{name}.{key}": signature(getattr(own, key)) for key in methods}

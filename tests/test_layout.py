@@ -15,7 +15,7 @@ import daif_sc
 
 SOURCE = Path(daif_sc.__file__).parent
 ROOMS = [
-    *("__main__", "cli", "pl", "_estimators", "tl", "get", "pp", "datasets"),
+    *("__main__", "cli", "_read", "pl", "_estimators", "tl", "get", "pp", "datasets"),
     *("prediction", "markers", "donors", "reference", "storage", "genome", "readers", "checks", "assays", "io"),
     *("interpretation", "heads", "stats", "core"),
     *("core.batch", "core.spectral", "core.fusion", "core.mixture", "core.data", "runtime"),

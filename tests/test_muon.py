@@ -29,7 +29,7 @@ def test_a_muon_workflow(tmp_path):
     daif.tl.integrate(mdata)
     assert mdata.n_obs < 700
     assert f"{rna.var['highly_variable'].sum()} of 600 features" in mdata.uns["daif"]["decisions"][0]
-    sc.pp.neighbors(mdata, use_rep="X_daif", transformer="sklearn")
+    sc.pp.neighbors(mdata, use_rep="X_daif")
     sc.tl.leiden(mdata, flavor="igraph", n_iterations=2)
     assert normalized_mutual_info_score(mdata.obs["cell_type"], mdata.obs["leiden"]) > 0.8
     assert len(mu.pl.embedding(mdata, "X_daif", color="leiden", show=False).collections[0].get_offsets()) == mdata.n_obs

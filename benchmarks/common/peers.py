@@ -79,7 +79,7 @@ def wnn(modalities: dict[str, ndarray]) -> sp.csr_matrix:
     mdata = _as_mudata(modalities)
     for name, x in modalities.items():
         mdata[name].obsm["X_pca"] = components(x)
-        sc.pp.neighbors(mdata[name], n_neighbors=20, use_rep="X_pca", transformer="sklearn")
+        sc.pp.neighbors(mdata[name], n_neighbors=20, use_rep="X_pca")
     muon.pp.neighbors(mdata)
     return sp.csr_matrix(mdata.obsp["distances"])
 

@@ -121,7 +121,9 @@ def test_three_experiments_are_tied_in_turn_and_a_split_ties_again(study):
     mdata = MuData(parts)
     mdata.obs["truth"], mdata.obs["subtype"] = whole.obs["type"].astype(str), 0
     mdata.obs["label"] = mdata.obs["truth"][mdata["rna"].obs_names]
-    assert tied(mdata, pd.concat([pairs, pairs.assign(atac2=pairs["atac"] + ":+", atac=None)]))["is_right"].mean() > 0.95
+    assert (
+        tied(mdata, pd.concat([pairs, pairs.assign(atac2=pairs["atac"] + ":+", atac=None)]))["is_right"].mean() > 0.95
+    )
     daif.tl.fit_predictor(mdata, "label", sample_split=0.4)
     daif.tl.predict(mdata)
     assert np.mean(mdata.obs["daif_prediction"].astype(str) == mdata.obs["truth"]) > 0.95

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from anndata import AnnData
 from scipy.io import mmwrite
 
-from daif_sc.readers.inputs import Input, locate, open_inputs
+from daif_sc.readers.hdf5 import closing
+from daif_sc.readers.inputs import Input, locate, read_inputs
 from daif_sc.runtime.errors import InputError
 
 COUNTS = np.arange(15).reshape(3, 5)
@@ -58,7 +59,7 @@ def h5ad(root):
 @pytest.mark.filterwarnings("ignore:.*names are not unique", "ignore:Cannot join columns")
 @pytest.mark.parametrize("write", [geo_folder, run_folder, h5, h5ad])
 def test_feature_types_become_the_same_modalities(tmp_path, write):
-    with open_inputs([Input(None, write(tmp_path))]) as mdata:
+    with closing(read_inputs([Input(None, write(tmp_path))])) as mdata:
         assert list(mdata.obs_names) == CELLS
         assert {name: list(adata.var_names) for name, adata in mdata.mod.items()} == {
             "rna": ["NA", "CD4", "CD4-1"],
@@ -71,14 +72,14 @@ def test_feature_types_become_the_same_modalities(tmp_path, write):
 def test_a_folder_with_a_short_list_is_refused(tmp_path):
     folder = geo_folder(tmp_path)
     (folder / "GSM1_barcodes.tsv").write_text("AA-1\n")
-    with pytest.raises(ValueError, match=r"3 cells.*lists 1"), open_inputs([Input(None, folder)]):
+    with pytest.raises(ValueError, match=r"3 cells.*lists 1"), read_inputs([Input(None, folder)]):
         pass
 
 
 @pytest.mark.filterwarnings("ignore:.*names are not unique")
 def test_categorical_feature_names_are_numbered(tmp_path):
     AnnData(np.eye(2), var=pd.DataFrame(index=pd.CategoricalIndex(["a", "a"]))).write_h5ad(tmp_path / "rna.h5ad")
-    with open_inputs([Input(None, tmp_path / "rna.h5ad")]) as mdata:
+    with closing(read_inputs([Input(None, tmp_path / "rna.h5ad")])) as mdata:
         assert list(mdata["rna"].var_names) == ["a", "a-1"]
 
 
@@ -86,7 +87,7 @@ def test_categorical_feature_names_are_numbered(tmp_path):
 def test_positions_out_of_range_are_refused(tmp_path):
     with h5py.File(path := h5(tmp_path), "r+") as file:
         file["matrix/indices"][0] = 10**9
-    with pytest.raises(InputError, match=r"matrix\.h5 cannot be read"), open_inputs([Input(None, path)]):
+    with pytest.raises(InputError, match=r"matrix\.h5 cannot be read"), read_inputs([Input(None, path)]):
         pass
 
 
@@ -94,7 +95,7 @@ def test_positions_out_of_range_are_refused(tmp_path):
 def test_a_repeated_barcode_is_refused(tmp_path):
     folder = geo_folder(tmp_path)
     (folder / "GSM1_barcodes.tsv").write_text("AA-1\nAC-1\nAA-1\n")
-    with pytest.raises(InputError, match=r"duplicate cell names \('AA-1'\)"), open_inputs([Input(None, folder)]):
+    with pytest.raises(InputError, match=r"duplicate cell names \('AA-1'\)"), read_inputs([Input(None, folder)]):
         pass
 
 
@@ -111,7 +112,7 @@ def test_a_real_folder_reads_as_in_scanpy(data_folder):
 
     folder = data_folder / "10x_pbmc10k_protein_mtx"
     expected = sc.read_10x_mtx(folder, gex_only=False)
-    with open_inputs([Input(None, folder)]) as mdata:
+    with closing(read_inputs([Input(None, folder)])) as mdata:
         assert {name: adata.shape for name, adata in mdata.mod.items()} == {"rna": (1024, 100), "adt": (1024, 17)}
         for adata in mdata.mod.values():
             np.testing.assert_array_equal(adata.X.toarray(), expected[adata.obs_names, adata.var_names].X.toarray())

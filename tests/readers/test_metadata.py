@@ -6,7 +6,8 @@ from anndata import AnnData
 
 from daif_sc.cli.output import write_h5mu
 from daif_sc.io.container import assemble
-from daif_sc.readers.inputs import Input, open_inputs
+from daif_sc.readers.hdf5 import closing
+from daif_sc.readers.inputs import Input, read_inputs
 from daif_sc.readers.metadata import read_metadata
 from daif_sc.readers.table import Dialect
 from daif_sc.runtime.errors import InputError
@@ -131,7 +132,7 @@ def test_row_numbers_are_not_taken_for_numbered_samples(save):
 def test_names_in_a_later_column_orient_a_table(save, tmp_path):
     (tmp_path / "rna.csv").write_text("gene,z,x,y\n1,1,2,3\n2,4,5,6\n")
     obs = save(",age,id\n0,51,x\n1,40,y\n2,45,z\n")
-    with open_inputs([Input(None, tmp_path / "rna.csv")], obs=obs) as mdata:
+    with closing(read_inputs([Input(None, tmp_path / "rna.csv")], obs=obs)) as mdata:
         assert mdata.obs["age"].to_dict() == {"z": 45, "x": 51, "y": 40}
 
 
@@ -139,6 +140,6 @@ def test_a_column_with_the_name_of_the_index_can_be_written(save, tmp_path):
     source = assemble({"rna": AnnData(np.eye(2), pd.DataFrame(index=pd.Index(["x", "y"], name="sample")))})
     source.obs.index.name = "sample"
     write_h5mu(source, tmp_path / "in.h5mu")
-    with open_inputs([Input(None, tmp_path / "in.h5mu")], obs=save("cell,sample\nx,a\ny,b\n")) as mdata:
+    with closing(read_inputs([Input(None, tmp_path / "in.h5mu")], obs=save("cell,sample\nx,a\ny,b\n"))) as mdata:
         write_h5mu(mdata, tmp_path / "out.h5mu")
     assert mudata.read_h5mu(tmp_path / "out.h5mu").obs["sample"].to_dict() == {"x": "a", "y": "b"}

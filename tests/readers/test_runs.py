@@ -10,7 +10,8 @@ from scipy.io import mmwrite
 
 from daif_sc.cli.output import write_h5mu
 from daif_sc.io.columns import find_column
-from daif_sc.readers.inputs import Input, open_inputs
+from daif_sc.readers.hdf5 import closing
+from daif_sc.readers.inputs import Input, read_inputs
 from daif_sc.readers.runs import find_matrices
 from daif_sc.runtime.errors import InputError
 
@@ -41,7 +42,7 @@ def write(folder, listing="genes.tsv", cells=("AA-1", "AC-1"), counts=COUNTS):
 
 def read(path):
     """As it is after writing."""
-    with open_inputs([Input(None, path)]) as mdata:
+    with closing(read_inputs([Input(None, path)])) as mdata:
         write_h5mu(mdata, path / "out.h5mu")
     return mudata.read_h5mu(path / "out.h5mu")
 

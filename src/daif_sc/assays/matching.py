@@ -9,13 +9,12 @@ import pandas as pd
 from numpy import ndarray
 
 from ..io.container import Source
-from ..io.names import examples, names
+from ..io.names import examples
 from ..runtime.errors import InputError
 from .peaks import are_peaks, best_overlaps
 from .recipes import Recipe
 
 MIN_OVERLAP = 0.05
-SYMBOL_COLUMNS = ("gene_symbols", "gene_symbol", "gene_name", "gene_names", "feature_name", "symbol")
 _FORMS = {
     r"^(rna|gex|adt|prot|atac)[:_]": "",  # A prefix that keeps modalities apart.
     r"^(ens[a-z]*\d+)\.\d+$": r"\1",  # An Ensembl version.
@@ -25,7 +24,7 @@ _FORMS = {
 }
 
 
-def _plain(labels: ndarray) -> ndarray:
+def _plain(labels: ndarray | None) -> ndarray:
     """Names without what differs between tools."""
     plain = pd.Series(labels, dtype=object).str.strip().str.casefold()
     for pattern, replacement in _FORMS.items():
@@ -44,12 +43,13 @@ def _unambiguous(ours: ndarray, theirs: ndarray) -> ndarray:
 
 def other_ways(recipe: Recipe, source: Source) -> Iterator[tuple[str, ndarray]]:
     """Further matches, the surest first, each with the words for it."""
-    symbols = [names(source.var[column]) for column in SYMBOL_COLUMNS if column in source.var.columns]
     for ours, theirs in (recipe.ids, source.ids), (recipe.ids, source.features), (recipe.features, source.ids):
         if len(ours) and len(theirs):
             yield "by their IDs", _unambiguous(_plain(ours), _plain(theirs))
-    for theirs in source.features, *symbols:
+    for theirs in source.features, *source.symbols:
         yield "by names that differ only in form", _unambiguous(_plain(recipe.features), _plain(theirs))
+    for theirs in (source.features, *source.symbols) if recipe.symbols is not None else ():
+        yield "by the symbols in the reference's var", _unambiguous(_plain(recipe.symbols), _plain(theirs))
     if are_peaks(recipe.features):
         yield "by overlap", best_overlaps(recipe.features, source.features)
 
@@ -58,6 +58,12 @@ def same_names(recipe: Recipe, source: Source) -> ndarray:
     """The query's column for each of the reference's features, or -1."""
     ours, theirs = recipe.features, source.features
     return np.arange(len(ours)) if np.array_equal(ours, theirs) else _unambiguous(ours, theirs)
+
+
+def resembles(recipe: Recipe, source: Source) -> bool:
+    """Whether half of the features of one are the other's, under any of their names."""
+    found = [same_names(recipe, source), *(columns for _, columns in other_ways(recipe, source))]
+    return 2 * int(np.sum(np.max(found, axis=0) >= 0)) >= min(len(recipe.features), len(source.features))
 
 
 def require_overlap(recipe: Recipe, source: Source, columns: ndarray) -> None:

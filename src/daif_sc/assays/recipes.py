@@ -31,7 +31,8 @@ class Recipe:
     the depth of a cell that lacks some features can be worked out; `depth` is the median.
     `values` says what the reference held: "counts", or other "whole" or "fractional" numbers, maybe "signed ...".
     `zero_is_empty` says that a row of zeros is a failed measurement, and not a cell that is negative for everything.
-    `ids` are the features' stable IDs, if the reference had any, and `detected` the share of cells that show each.
+    `ids` and `symbols` are the features' other names, if the reference had any, and `detected` the share
+    of cells that show each.
     `scale` is for counts that the user normalised. A model that does not measure each cell's noise
     `weighs_by_depth` instead. Of other data, the `support` of the features in use recognises the reference's own cells.
     """
@@ -48,6 +49,7 @@ class Recipe:
     scale: Scale | None
     weighs_by_depth: bool = False
     support: ndarray | None = None
+    symbols: ndarray | None = None
 
     @property
     def uses_depth(self) -> bool:
@@ -108,9 +110,8 @@ def describe(source: Source, found: Survey, assay: str) -> Recipe:
     zero_is_empty = found.zero_is_empty(values == "counts")
     detected = found.column_nonzeros / (found.column_cells + 1)
     scale = find_scale(source.chunks, found) if assay == "none" else None
-    return Recipe(
-        assay, values, source.features, np.zeros(0, int), shares, depth, zero_is_empty, source.ids, detected, scale
-    )
+    about = shares, depth, zero_is_empty, source.ids, detected, scale
+    return Recipe(assay, values, source.features, np.zeros(0, int), *about, symbols=next(iter(source.symbols), None))
 
 
 def _check_size(name: str, modality: Modality) -> None:

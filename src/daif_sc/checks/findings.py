@@ -107,5 +107,11 @@ class Draft:
     def with_values(self, chunks: Chunks) -> Draft:
         return replace(self, source=replace(self.source, chunks=chunks), found=survey(self.name, chunks, self.batch))
 
+    def sample(self) -> ndarray:
+        """Evenly spaced rows of a panel that are not empty, with NaN as zero."""
+        rows = np.flatnonzero(self.found.row_nonzeros)
+        mask = np.isin(np.arange(len(self.batch)), rows[:: 1 + len(rows) // 3000])
+        return np.nan_to_num(self.source.chunks.take(mask).run(lambda block: (block.toarray(), None))[0])
+
     def without(self, features: ndarray) -> Draft:
         return replace(self, usable=self.usable & ~features)

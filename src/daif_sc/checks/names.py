@@ -1,15 +1,17 @@
-"""A query's features whose names are not the reference's."""
+"""A query's features and modalities whose names are not the reference's."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from operator import or_
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from ..assays.matching import other_ways
+from ..assays.detection import assay_of_name
+from ..assays.matching import other_ways, resembles
 from ..assays.recipes import Recipe
 from ..io.container import Source
 from ..io.names import examples
@@ -50,3 +52,21 @@ def duplicate_names(recipe: Recipe, source: Source, columns: ndarray) -> Finding
         f"duplicate feature names ({examples(unclear)}) cannot be matched, and count as absent.",
         "Use `var_names_make_unique()` on both sides before `integrate`.",
     )
+
+
+def other_modalities(
+    recipes: Mapping[str, Recipe], absent: Sequence[str], unknown: Sequence[Source]
+) -> Iterator[Finding]:
+    """A query's `unknown` modality is an `absent` one if the features of each are like no other's."""
+    alike = [(name, source.name) for name in recipes for source in unknown if resembles(recipes[name], source)]
+    for ours, theirs in alike:
+        assays = {assay_of_name(ours), assay_of_name(theirs)}
+        if ours in absent and sum(a == ours or b == theirs for a, b in alike) == 1 and len(assays - {None}) < 2:
+            yield Finding(
+                ours,
+                "other modality name",
+                f"the query has its features under the name {theirs!r}.",
+                "If that is another assay, leave it out of the query.",
+                Repair("It is read as this one.", partial(or_, {ours: theirs})),
+                is_routine=None not in assays,
+            )

@@ -20,7 +20,7 @@ from .findings import Draft, Finding, Repair
 TAG_TYPES = {"multiplexing capture", "crispr guide capture"}
 _MODALITY = re.compile(r"(ht|cm|lm|gd)os?|hash(tags?|ing|es)?|multi?plex(ing)?|cellplex|crispr|guides?|s?grnas?|tags?")
 _FEATURE = re.compile(
-    r"(.*[\W_])?(hash[\W_]?tag|hashing|hto|cmo|sample[\W_]?tag)([\W_]*\d+|[\W_]+[a-z])?([\W_].*)?", re.IGNORECASE
+    r"(.*[\W_])?(hash([\W_]?tag|ing)?|hto|cmo|sample[\W_]?tag)([\W_]*\d+|[\W_]+[a-z])?([\W_].*)?", re.IGNORECASE
 )
 # In tags, nearly every cell has one feature with several times the counts of the next. Doublets have two.
 LEAD = 3
@@ -79,15 +79,49 @@ def tag_modality(draft: Draft, assay: str) -> Finding | None:
     return Finding(draft.name, "tags", evidence, remedy, repair, is_routine=True)
 
 
-def tag_features(draft: Draft) -> Finding | None:
-    if not 0 < (tags := _named(draft.source)).sum() < len(tags):
+def _by_values(draft: Draft) -> ndarray:
+    """Antibodies of which every cell has just one, and of which the rest of the panel knows nothing.
+
+    Markers of lineages also exclude each other, but other antibodies follow them.
+    """
+    values, is_tag = draft.sample(), np.zeros(len(draft.usable), bool)
+    logs = values if draft.found.fractional and not draft.found.above_fifty else np.log1p(np.maximum(values, 0))
+    if len(logs) < 3 * len(is_tag) + 50:
+        return is_tag
+    is_on = logs > (np.quantile(logs, 0.2, axis=0) + np.quantile(logs, 0.99, axis=0)) / 2
+    high, low = (np.sum(logs * own, axis=0) / np.maximum(own.sum(0), 1) for own in (is_on, ~is_on))
+    is_tag = (high - low > np.log(2 * LEAD)) & (high - low > 3 * np.std(logs - is_on * (high - low), axis=0))
+    with np.errstate(all="ignore"):
+        following = np.corrcoef(is_on, rowvar=False) - np.eye(len(is_tag))
+    is_tag &= np.nan_to_num(following).max(1) < 0.4
+    while is_tag.any():
+        company = (is_on[:, is_tag].sum(1) > 1) @ (1.0 * is_on) / np.maximum(is_on.sum(0), 1) * is_tag
+        if company.max() < 0.4:
+            break
+        # Of two that share their cells, the commoner is in the way of more tags.
+        is_tag[np.argmax((company >= 0.4) * is_on.sum(0))] = False
+    if is_tag.sum() < 2 or np.sum(~is_tag) < 3 or np.mean(is_on[:, is_tag].sum(1) == 1) < MIN_SHARE_WITH_A_LEAD[1]:
+        return np.zeros_like(is_tag)
+    others, own = np.column_stack([logs[:, ~is_tag], np.ones(len(logs))]), 1.0 * is_on[:, is_tag]
+    left = np.var(own - others @ np.linalg.lstsq(others, own)[0], axis=0).sum() / (1 - others.shape[1] / len(logs))
+    return is_tag & (left > 0.75 * own.var(0).sum())
+
+
+def tag_features(draft: Draft, assay: str) -> Finding | None:
+    tags, evidence = _named(draft.source), "are named like sample tags"
+    if not (is_named := bool(tags.any())) and len(tags) <= MAX_PANEL and "adt" in (assay, declared_assay(draft.source)):
+        tags, evidence = (
+            _by_values(draft),
+            "behave as sample tags: a cell has one of them, whatever its other antibodies",
+        )
+    if not 0 < tags.sum() < len(tags):
         return None
-    listed = examples(draft.source.features[tags])
+    listed = examples(draft.source.features[tags], 12)
     return Finding(
         draft.name,
         "tags among features",
-        f"{tags.sum()} features are named like sample tags.",
+        f"{tags.sum()} features {evidence}.",
         f"{spell('mask_var', None, draft.name)} keeps all features, and a var column can choose them.",
         Repair(f"The fit has left out the sample tags {listed}.", lambda own: own.without(tags)),
-        is_routine=True,
+        is_routine=is_named,
     )

@@ -26,8 +26,10 @@ from ..io.columns import obs_column
 from ..io.names import examples
 from ..prediction.study import read_study
 from ..readers.grid import read_grid
-from ..readers.inputs import Input, column_name, existing, locate, open_h5mu, open_inputs, spread, unmatched
-from ..readers.table import Dialect
+from ..readers.hdf5 import closing, read_h5mu
+from ..readers.inputs import Input, existing, locate, read_inputs, spread, unmatched
+from ..readers.metadata import column_name
+from ..readers.table import MARKS, Dialect
 from ..reference.parameters import BY_MODALITY, DEFAULTS
 from ..runtime.arguments import slot_name
 from ..runtime.errors import InputError, spell
@@ -67,16 +69,17 @@ def _open(
     labels: Iterable[str | None] = (),
     features: Mapping[str, Iterable[str]] | None = None,
 ) -> AbstractContextManager[MuData]:
-    return open_inputs(
+    mdata = read_inputs(
         inputs,
         obs=args.obs,
-        dialect=Dialect(args.encoding, {"point": ".", "comma": ",", None: None}[args.decimal]),
+        dialect=Dialect(args.encoding, MARKS[args.decimal]),
         samples_in=args.samples_in,
         targets=targets,
         labels={column_name(name) for name in (*labels, *(args.batch_key or ()), args.groups) if name},
         features=features,
         backed=args.backed,
     )
+    return closing(mdata)
 
 
 def _h5mu(mdata: MuData) -> Writer:
@@ -188,7 +191,7 @@ def _chosen_predictors(args: Namespace, reference: MuData) -> list[str]:
 def predict(args: Namespace) -> None:
     inputs = _check_paths(args, [".h5mu", *TABLES], args.reference)
     # Only the model is needed, so the reference's matrices stay on disk.
-    with open_h5mu(args.reference, backed=True) as reference:
+    with closing(read_h5mu(args.reference, backed=True)) as reference:
         fitted, names = load_reference(reference, args.key), _chosen_predictors(args, reference)
         trained = {name: load_predictor(reference, args.key, name) for name in names}
     recipes, has_curves = fitted.recipes, [name for name, own in trained.items() if own.predictor.task == "survival"]
@@ -218,7 +221,7 @@ def predict(args: Namespace) -> None:
 def model(args: Namespace) -> None:
     check_suffix("--output", args.output, [".h5mu"])
     check_outputs([args.output], [existing(args.reference)], "Choose another name: the model has none of its cells.")
-    with open_h5mu(args.reference, backed=True) as reference:
+    with closing(read_h5mu(args.reference, backed=True)) as reference:
         found = get.model(reference, key=args.key)
     write_all({args.output: _h5mu(found)})
 
@@ -259,7 +262,7 @@ def demo(args: Namespace) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     dendrogram, umap, result = (args.output / name for name in ("dendrogram.png", "umap.png", "integrated.h5mu"))
     check_outputs([dendrogram, umap, result], source.files if source else [], "Choose another folder with --output.")
-    with open_inputs([source]) if source else _simulated() as mdata:
+    with nullcontext(read_inputs([source])) if source else _simulated() as mdata:
         tl.integrate(mdata)
         clusters = any_entry(mdata, "daif")["clusters"]
         for cluster in sorted(set(clusters.values())):

@@ -75,14 +75,15 @@ def read_factors(mdata: MuData, key: str) -> dict[str, pd.DataFrame]:
     for name in names(entry["modalities"]):
         rank = int(entry["ranks"][name])
         values = np.full((mdata.n_obs, rank), np.nan, np.float32)
-        if name in mdata.mod and mdata.mod[name].n_obs:
-            stored = mdata.mod[name].obsm.get(f"X_{key}")
+        held_as = entry.get("projection", {}).get("held_as", {}).get(name, name)
+        if held_as in mdata.mod and mdata.mod[held_as].n_obs:
+            stored = mdata.mod[held_as].obsm.get(f"X_{key}")
             if stored is None or stored.shape[1:] != (rank,):
                 raise InputError(
                     f"obsm['X_{key}'] of modality {name!r} has been removed or replaced. Run `tl.integrate` or "
                     "`tl.project` again."
                 )
-            values[cell_positions(mdata, name)] = np.asarray(stored)
+            values[cell_positions(mdata, held_as)] = np.asarray(stored)
         found[name] = pd.DataFrame(values, mdata.obs_names.copy(), factor_names(name, rank))
     return found
 

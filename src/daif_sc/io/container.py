@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from numpy import ndarray
 
 from ..core.data.block import checked, naming_damage
 from ..core.data.chunks import Chunks, as_chunks
-from ..runtime.errors import InputError, InputTypeError, spell
+from ..runtime.errors import InputError, InputTypeError, either, spell
 from ..runtime.log import warn
 from .names import examples, names
 
 ID_COLUMNS = ("gene_ids", "gene_id", "ensembl_id", "ensembl_ids", "feature_id")
+SYMBOL_COLUMNS = ("gene_symbols", "gene_symbol", "gene_name", "gene_names", "feature_name", "symbol")
 SPLIT_BY_TYPE = (
     'mdata = mudata.MuData({t: adata[:, adata.var["feature_types"] == t].copy() '
     'for t in adata.var["feature_types"].unique()})'
@@ -45,6 +47,10 @@ class Source:
     def ids(self) -> ndarray:
         return stable_ids(self.var)
 
+    @property
+    def symbols(self) -> list[ndarray]:
+        return [names(self.var[column]) for column in SYMBOL_COLUMNS if column in self.var.columns]
+
 
 def stable_ids(var: pd.DataFrame) -> ndarray:
     """Empty for a feature that has none; or no entries if `var` has no such column."""
@@ -59,6 +65,17 @@ def var_of(adata: AnnData) -> pd.DataFrame:
 def quiet_mudata() -> warnings.catch_warnings:
     """Without mudata 0.3's warnings about a default that this package does not rely on."""
     return warnings.catch_warnings(action="ignore", category=FutureWarning)
+
+
+def remedy_for_tables() -> str:
+    """What a user must know once `obsm` of a MuData holds a table, if anything."""
+    if not version("mudata").startswith("0.3."):
+        return ""
+    advice = (
+        "before you filter a modality, call `mudata.set_options(pull_on_update=False)`: otherwise mudata 0.3 fails on "
+        "a table in obsm, in `update` and in `write_h5mu`, which then ruins the file that it replaces"
+    )
+    return either(python=advice, shell="")
 
 
 def assemble(modalities: Mapping[str, AnnData]) -> MuData:

@@ -55,8 +55,8 @@ class Cells:
             own = means[name][found.sample.rows[name][cells]]
             if (features := features_of(found, reference, name, cells, own)) is None:
                 warn(
-                    f"The values of modality {name!r} are no longer those that were integrated, so these predictions "
-                    "lack the term on its residual features, and are a little less accurate than they claim."
+                    f"The values of modality {name!r} are no longer those that were integrated. These predictions "
+                    "are for the old values, and lack the term on their residual features, which the scores include."
                 )
                 continue
             term = features.term(coefficients)

@@ -19,12 +19,9 @@ from ..reference.fitting import fit_reference
 from ..reference.pairing import as_table
 from ..reference.parameters import Parameters
 from ..reference.plan import make_plan
-from ..reference.rereading import part_of, read_cells
+from ..reference.rereading import CELLS_TO_CHECK, part_of, read_cells
 from ..runtime.errors import InputError, spell
 from ..storage.reference import Reference
-
-# For each modality, enough to tell whether its values are still those that were integrated.
-CELLS_TO_CHECK = 200
 
 
 def held_out_part(target: Target, fraction: float, keys: ndarray) -> Target:

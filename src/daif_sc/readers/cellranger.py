@@ -17,7 +17,7 @@ from .grid import read_grid
 from .hdf5 import read_as
 from .mtx import read_mtx
 from .peaks import attach
-from .runs import atac_files, find_matrices, matrix_files, sample_sheet
+from .runs import atac_files, find_matrices, matrix_files, positions_beside, sample_sheet
 
 MODALITIES = {
     "gene expression": "rna",
@@ -86,6 +86,8 @@ def read_run(path: Path) -> dict[str, AnnData]:
         _name_samples(adata, sheet)
     if place != path:
         logger.info(f"{path}: read {place}")
+    if positions := positions_beside(place):
+        warn(f"The spatial positions in {positions.parent} are not read. spatialdata-io reads them with the counts.")
     parts = split_by_type(adata)
     if "atac" in parts:
         attach(atac_files(place), parts["atac"], parts.get("rna"))

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
 from .grid import Grid
 from .numbers import parse_number
@@ -25,7 +25,7 @@ def _doubtful(grid: Grid) -> str:
 def _unclear(grid: Grid, row: int, column: int) -> InputError:
     return InputError(
         f"{grid.where(row, column)}: {grid.cell(row, column)!r} may be a fraction or thousands. "
-        "Pass --decimal point or --decimal comma."
+        f"Pass {spell('decimal', 'point')} or {spell('decimal', 'comma')}."
     )
 
 
@@ -108,7 +108,7 @@ def _settle(grid: Grid, comma: tuple[int, int], point: tuple[int, int], is_sure:
     reading = "thousands" if mark == "," and not is_sure else "a label"
     warn(
         f"{grid.where(*other)}: {grid.cell(*other)!r} is read as {reading}, since the decimal mark seems to be "
-        f"{mark!r}. If it is a fraction, pass --decimal {flag}."
+        f"{mark!r}. If it is a fraction, pass {spell('decimal', flag)}."
     )
     return mark
 

@@ -1,11 +1,11 @@
-"""From the files on the command line to one MuData."""
+"""From a user's files to one MuData."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,18 +14,20 @@ import pandas as pd
 from anndata import AnnData, read_h5ad
 from mudata import MuData
 
+from ..assays.detection import assay_of_name
+from ..checks.spelling import check_spelling, listed_names, near_matches
+from ..checks.tags import is_tag_name
 from ..io.container import assemble
 from ..io.names import examples
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, either, spell
 from ..runtime.log import logger, warn
 from . import cellranger
-from .hdf5 import check_raw, open_h5mu, read_as
+from .barcodes import as_cells, join_to_cells
+from .hdf5 import check_raw, closing, proteins_in_obsm, read_as, read_h5mu
 from .metadata import column_name, read_metadata
 from .orientation import orient
 from .runs import run_files
 from .table import Dialect, read_matrix
-
-__all__ = ["Input", "column_name", "existing", "locate", "open_h5mu", "open_inputs", "spread", "unmatched"]
 
 
 class Input(NamedTuple):
@@ -71,10 +73,17 @@ def spread(flag: str, pairs: Sequence[tuple[str, Any]], names: Collection[str]) 
     return {name: values.get(name, values.get("")) for name in names if name in values or "" in values}
 
 
-def _read_matrices(source: Input) -> dict[str, AnnData]:
+def _naming(name: str) -> str:
+    return either(python=f"`{name}=path`", shell=f"{name}=PATH")
+
+
+def _read_matrices(source: Input, wants_proteins: bool) -> dict[str, AnnData]:
+    proteins = None
     if source.kind == "h5ad":
         adata = read_as("an .h5ad file", read_h5ad, source.path)
-        parts = cellranger.split_by_type(adata) if "feature_types" in adata.var else {source.modality: adata}
+        types = set(adata.var.get("feature_types", ()))
+        proteins = proteins_in_obsm(source.path, adata) if wants_proteins and "Antibody Capture" not in types else None
+        parts = cellranger.split_by_type(adata) if types else {source.modality if proteins is None else "rna": adata}
     else:
         parts = cellranger.read_run(source.path)
     if not parts:
@@ -88,7 +97,8 @@ def _read_matrices(source: Input) -> dict[str, AnnData]:
             )
     if source.name and len(parts) > 1:
         raise InputError(f"{source.path} holds the modalities {list(parts)}. Give it without '{source.name}='.")
-    return {source.name or name: part for name, part in parts.items()}
+    parts = {source.name or name: part for name, part in parts.items()}
+    return parts if proteins is None else parts | {"adt": proteins}
 
 
 def _from_table(path: Path, table: pd.DataFrame) -> AnnData:
@@ -110,29 +120,39 @@ def _combine(
     paths: dict[str, Path] = {}
     tables: dict[str, pd.DataFrame] = {}
     matrices: dict[str, AnnData] = {}
+    cells, has_proteins = (
+        None,
+        any(
+            assay_of_name(own.modality) == "adt" and not is_tag_name(own.modality) and (own.name or own.kind == "table")
+            for own in inputs
+        ),
+    )
     for source in inputs:
         if source.kind == "table":
             tables[source.modality] = read_matrix(source.path, dialect)
-        parts = {} if source.kind == "table" else _read_matrices(source)
+        parts = {} if source.kind == "table" else _read_matrices(source, not has_proteins)
+        if parts and (source.kind != "h5ad" or cells is None):
+            cells = next(iter(parts.values())).obs_names, source.kind != "h5ad"
         for name in parts or [source.modality]:
             if name == "." or re.search("[\ud800-\udfff]", name):
-                raise InputError(f"{name!r} cannot be stored as a modality's name. Give another with NAME=PATH.")
+                raise InputError(
+                    f"{name!r} cannot be stored as a modality's name. Give another with {_naming('NAME')}."
+                )
             if name in paths:
                 raise InputError(
-                    f"{paths[name]} and {source.path} are both the modality {name!r}. Name them apart with NAME=PATH; "
-                    "if they are samples of one modality, concatenate them first."
+                    f"{paths[name]} and {source.path} are both the modality {name!r}. Name them apart with "
+                    f"{_naming('NAME')}; if they are samples of one modality, concatenate them first."
                 )
             paths[name] = source.path
         matrices |= parts
-    if features and not features.keys() & paths.keys():
-        raise InputError(
-            f"The query's modalities {list(paths)} include none of the reference's {list(features)}. "
-            f"They are matched by name; name a table or an .h5ad as in {next(iter(features))}=PATH."
-        )
+    given = spread(spell("samples_in"), samples_in, tables)
+    for name, table in tables.items() if cells else ():
+        if cells and (joined := join_to_cells(name, table, *cells)) is not None:
+            tables[name], given[name] = joined, "rows"
     samples = [adata.obs_names for adata in matrices.values()]
     obs = read_obs(samples + [axis for table in tables.values() for axis in table.axes])
     samples += [] if obs is None else [obs.index]
-    for name, table in orient(tables, spread("--samples-in", samples_in, tables), samples, features).items():
+    for name, table in orient(tables, given, samples, features).items():
         matrices[name] = _from_table(paths[name], table)
     for name, adata in matrices.items():
         if len(repeated := adata.var_names[adata.var_names.duplicated()].unique()):
@@ -140,7 +160,12 @@ def _combine(
             # Categories could not take the new names.
             adata.var.index = adata.var.index.astype(object)
             adata.var_names_make_unique()
-    return assemble({name: matrices[name] for name in paths}), obs
+    with warnings.catch_warnings(action="ignore"):  # Of antibodies that are named as their genes.
+        mdata = assemble({name: matrices[name] for name in paths})
+    if lacking := [f"{name} lacks {count}" for name in paths if (count := mdata.n_obs - matrices[name].n_obs)]:
+        logger.info(f"of the {mdata.n_obs} samples, {', '.join(lacking)}")
+        check_spelling({name: matrices[name].obs_names for name in paths})
+    return mdata, obs
 
 
 def unmatched(mdata: MuData, modalities: Sequence[str]) -> str | None:
@@ -151,12 +176,14 @@ def unmatched(mdata: MuData, modalities: Sequence[str]) -> str | None:
         if others and not any(own.isin(cells[other]).any() for other in others):
             return (
                 f"{name!r} shares no sample with another modality: it has {examples(own, 2)}, and {others[0]!r} has "
-                f"{examples(cells[others[0]], 2)}. Spell the names alike, and check --samples-in."
+                f"{examples(cells[others[0]], 2)}. Spell the names alike, and check {spell('samples_in')}."
             )
     return None
 
 
 def _annotate(mdata: MuData, obs: pd.DataFrame, path: Path) -> None:
+    if (spelt_alike := as_cells(str(path), obs.index, mdata.obs_names)) is not None and spelt_alike.is_unique:
+        obs = obs.set_axis(spelt_alike)
     listed = mdata.obs_names.isin(obs.index)
     if not listed.any():
         raise InputError(
@@ -164,7 +191,9 @@ def _annotate(mdata: MuData, obs: pd.DataFrame, path: Path) -> None:
             f"{examples(mdata.obs_names, 3)}. It needs a row for each sample, and a column of their names."
         )
     if not listed.all():
-        warn(f"{path} has no row for {np.sum(~listed)} samples ({examples(mdata.obs_names[~listed])}).")
+        near = near_matches(mdata.obs_names, obs.index)
+        spelt = f" {listed_names(near)}" if near else ""
+        warn(f"{path} has no row for {np.sum(~listed)} samples ({examples(mdata.obs_names[~listed])}).{spelt}")
     if len(replaced := obs.columns[obs.columns.isin(mdata.obs.columns)]):
         warn(f"The columns {examples(replaced)} of {path} replace those of the input.")
     if mdata.obs.index.name in map(column_name, obs.columns):
@@ -176,8 +205,7 @@ def _annotate(mdata: MuData, obs: pd.DataFrame, path: Path) -> None:
         mdata.obs[column_name(str(name))] = own.reindex(mdata.obs_names).array
 
 
-@contextmanager
-def open_inputs(
+def read_inputs(
     inputs: Sequence[Input],
     *,
     obs: Path | None = None,
@@ -187,29 +215,32 @@ def open_inputs(
     labels: Collection[str] = (),
     features: Mapping[str, Iterable[str]] | None = None,
     backed: bool = False,
-) -> Iterator[MuData]:
+) -> MuData:
     """Of the metadata's columns, `targets` should be numbers if they mostly are, and `labels` are text.
 
     `features` are a reference's.
     """
     whole = next((source for source in inputs if source.kind == "h5mu"), None)
     if whole and (len(inputs) > 1 or whole.name):
-        raise InputError(f"{whole.path} holds all modalities, so give it alone and without NAME=.")
+        raise InputError(f"{whole.path} holds all modalities, so give it alone and without a name.")
     if backed and not whole:
-        raise InputError("--backed needs an .h5mu input.")
+        raise InputError(f"{spell('backed')} needs an .h5mu input.")
     dialect = dialect or Dialect()
 
     def read_obs(known: Sequence[pd.Index]) -> pd.DataFrame | None:
         return None if obs is None else read_metadata(obs, dialect, targets, known, labels)
 
-    with ExitStack() as stack:
-        if whole:
-            mdata = stack.enter_context(open_h5mu(whole.path, backed=backed))
-            metadata = read_obs([mdata.obs_names])
-        else:
-            mdata, metadata = _combine(inputs, dialect, samples_in, read_obs, features or {})
+    if whole:
+        mdata = read_h5mu(whole.path, backed=backed)
+    else:
+        mdata, metadata = _combine(inputs, dialect, samples_in, read_obs, features or {})
+    try:
+        metadata = read_obs([mdata.obs_names]) if whole else metadata
         if backed:
             check_raw(mdata)
         if obs is not None and metadata is not None:
             _annotate(mdata, metadata, obs)
-        yield mdata
+    except BaseException:
+        with closing(mdata):
+            raise
+    return mdata

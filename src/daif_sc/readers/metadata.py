@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..io.names import examples
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, spell
 from ..runtime.log import logger, warn
 from .decimals import are_subclusters, metadata_mark
 from .grid import NAMES, Grid, read_grid
@@ -100,7 +100,8 @@ def _annotation(grid: Grid, j: int, cells: pd.Series, decimal: str, is_target: b
     if not is_label and not wrong.any() and (np.isfinite(values).any() or absent.all()):
         return values.astype(np.int64) if np.all((values == np.rint(values)) & (abs(values) < 1e15)) else values
     if decimal == "." and are_subclusters(cells):
-        logger.info(f"{grid.path}: {grid.heading(j)!r} is read as labels. If it holds numbers, pass --decimal comma")
+        advice = f"If it holds numbers, pass {spell('decimal', 'comma')}"
+        logger.info(f"{grid.path}: {grid.heading(j)!r} is read as labels. {advice}")
     elif not is_label and is_target:
         _check_target(grid, j, cells, decimal)
     return _text(cells)

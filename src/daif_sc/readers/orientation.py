@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from ..io.names import examples
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, spell
 from ..runtime.log import logger, warn
 
 AXES = ("rows", "columns")
@@ -45,8 +45,9 @@ def orient(
         return {}
     axes = {name: {"rows": _keys(table.index), "columns": _keys(table.columns)} for name, table in tables.items()}
     known, found, by_tables = [_keys(names) for names in samples], dict(given), False
-    for name in tables.keys() & features.keys() - found.keys():
-        if axis := _matching_axis(axes[name], [_keys(features[name])]):
+    for name in tables.keys() - found.keys():
+        lists = [features[name]] if name in features else features.values()
+        if axis := _matching_axis(axes[name], map(_keys, lists)):
             found[name] = AXES[axis == "rows"]
     while open_names := [name for name in tables if name not in found]:
         anchors = known + [axes[name][axis] for name, axis in found.items()]
@@ -61,7 +62,8 @@ def orient(
             name, table = open_names[0], tables[open_names[0]]
             raise InputError(
                 f"Cannot tell whether the samples of {name!r} are its rows ({examples(table.index, 2)}) or its columns "
-                f"({examples(table.columns, 2)}). Pass --samples-in {name}=rows or --samples-in {name}=columns."
+                f"({examples(table.columns, 2)}). Pass {spell('samples_in', 'rows', name)} or "
+                f"{spell('samples_in', 'columns', name)}."
             )
         found |= new
     oriented = {name: table if found[name] == "rows" else table.T for name, table in tables.items()}
@@ -74,6 +76,6 @@ def orient(
     if by_tables and all(len(table) > table.shape[1] for table in oriented.values()):
         warn(
             f"The names that the tables share ({examples(next(iter(oriented.values())).index, 3)}) are taken for "
-            "samples, though they outnumber the features. Confirm or correct this with --samples-in."
+            f"samples, though they outnumber the features. Confirm or correct this with {spell('samples_in')}."
         )
     return oriented

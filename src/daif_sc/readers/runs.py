@@ -61,6 +61,12 @@ def find_matrices(path: Path) -> dict[str, Path]:
         return samples
     if found := _filtered(path):
         return {"": found}
+    marks = {"experiment.xenium": "Xenium", "binned_outputs": "Visium HD", "square_008um": "Visium HD"}
+    if kind := next((kind for name, kind in marks.items() for at in _LEVELS[:2] if (path / at / name).exists()), None):
+        raise InputError(
+            f"{path} is the folder of a {kind} run. Read it with spatialdata-io, which keeps its positions and images, "
+            "and integrate its table. For the counts alone, give the .h5 file of its matrix."
+        )
     levels = (*_LEVELS, "multi/count", "outs/multi/count")
     if raw := [own for level in levels for own in sorted((path / level).glob("raw_*_bc_matri*"))]:
         raise InputError(
@@ -106,6 +112,12 @@ def atac_files(place: Path) -> dict[str, Path]:
         if path := next(filter(os.path.isfile, paths), None):
             found[role] = path
     return found
+
+
+def positions_beside(place: Path) -> Path | None:
+    """Those of Visium's spots or Xenium's cells."""
+    patterns = "spatial/tissue_positions*", "experiment.xenium"
+    return next((path for pattern in patterns for path in place.absolute().parent.glob(pattern)), None)
 
 
 def sample_sheet(place: Path) -> Path | None:

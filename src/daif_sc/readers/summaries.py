@@ -12,12 +12,13 @@ from ..runtime.errors import InputError
 from ..runtime.log import warn
 from .grid import Grid
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
-# HTSeq's, which early versions wrote without the underscores; DEXSeq's; STAR's. R puts an X before an underscore.
+_TOTAL = re.compile(r"(grand )?(totals?|sum)([ _.]?(counts?|umis?|reads))?:?|nCount_\w+", re.IGNORECASE)
+# HTSeq's, which early versions wrote without the underscores; DEXSeq's; STAR's; CITE-seq-Count's.
+# R puts an X before an underscore.
 _UNASSIGNED = re.compile(
     r"(X?__)?(no_feature|too_low_aQual|not_aligned|alignment_not_unique)|X?__ambiguous(\[.*\])?"
     r"|X?_(ambiguous(_readpair_position)?|empty|lowaqual|notaligned)"
-    r"|N_(unmapped|multimapping|noFeature|ambiguous)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)|unmapped"
 )
 _HEADING = re.compile(r"gene|feature|name|symbol|ensembl|sample|(\b|_)id\b|^(x|v1|index|)$", re.IGNORECASE)
 
@@ -40,14 +41,14 @@ def check_header(grid: Grid) -> None:
 
 
 def _without_total(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
-    """Drop a last row that is called a total, and is one, with or without the unassigned reads."""
-    if len(table) > 2 and _TOTAL.fullmatch(table.index[-1]):
-        last, others = table.to_numpy()[-1], table.to_numpy()[:-1]
-        everything = np.nansum(others, axis=0)
-        for sums in everything, everything - np.nansum(others[_unassigned(table.index[:-1])], axis=0):
-            if np.all(np.isclose(last, sums, rtol=1e-3, atol=0.01) | np.isnan(last)):
-                warn(f"{grid.path}: left out {table.index[-1]!r}, which is the sum of the others.")
-                return table.iloc[:-1]
+    """Drop a row that is called a total, and is one, with or without the unassigned reads."""
+    for place in np.flatnonzero(table.index.str.fullmatch(_TOTAL.pattern, case=False)) if len(table) > 2 else ():
+        own, values = table.to_numpy()[place], table.to_numpy()
+        others = np.nansum(values, axis=0) - np.nan_to_num(own)
+        for sums in others, others - np.nansum(values[_unassigned(table.index)], axis=0):
+            if np.all(np.isclose(own, sums, rtol=1e-3, atol=0.01) | np.isnan(own)):
+                warn(f"{grid.path}: left out {table.index[place]!r}, which is the sum of the others.")
+                return table.iloc[np.arange(len(table)) != place]
     return table
 
 

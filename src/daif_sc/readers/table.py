@@ -11,7 +11,7 @@ import pandas as pd
 from numpy import ndarray
 
 from ..io.names import examples
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
 from .decimals import matrix_mark
 from .grid import Grid, read_grid
@@ -19,6 +19,7 @@ from .numbers import MISSING_NUMBERS, is_number, parse_number
 from .summaries import check_header, without_summaries
 
 BOOLEANS = {"true": True, "false": False}
+MARKS = {"point": ".", "comma": ",", None: None}
 _FEATURE_COUNTS = ["Chr", "Start", "End", "Strand", "Length"]
 _FRACTION = re.compile(r"-?\d+[.,]\d+(e[+-]?\d+)?", re.IGNORECASE)
 
@@ -91,7 +92,7 @@ def read_matrix(path: Path, dialect: Dialect) -> pd.DataFrame:
     columns = pd.Index(grid.columns, dtype=object)
     keep = (columns != "") & ~is_text
     if not keep.any():
-        raise InputError(f"{path} has no column of numbers. If it holds sample metadata, pass it with --obs.")
+        raise InputError(f"{path} has no column of numbers. If it holds sample metadata, pass it with {spell('obs')}.")
     if is_text.any():
         hint = " If one of them names the rows, put it first." if all(map(is_number, grid.names)) else ""
         warn(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 from pathlib import Path
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, spell
 from .limits import TABLE, Limits, read_bytes
 
 # UTF-32 goes first, because its little-endian mark begins with that of UTF-16.
@@ -54,7 +54,7 @@ def _decode(path: Path, data: bytes, fallback: str | None, names_encoding: bool)
             raise InputError(f"{path} is not {encoding} text. Save the file as UTF-8.") from None
     before = _lines(data[:start].decode(encoding, "replace"))
     near = before[-1][-15:] + _lines(data[start : start + 10].decode(encoding, "backslashreplace"))[0]
-    fix = ", or name its code page, as in --encoding cp1252 (Western Windows), cp1251, gbk or cp932"
+    fix = f", or name its code page, as in {spell('encoding', 'cp1252')} (Western Windows), cp1251, gbk or cp932"
     fix = fix if names_encoding and not marked else ""
     raise InputError(f"{path}, line {len(before)}: '{near}' is not {encoding} text. Save the file as UTF-8{fix}.")
 

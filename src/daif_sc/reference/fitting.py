@@ -10,8 +10,10 @@ from mudata import MuData
 
 from ..checks.batches import failed_modality, unmatched_batches, unpaired_batches
 from ..checks.cells import chance_pairing
+from ..checks.derived import computed_modalities
 from ..checks.findings import Review, Table
 from ..checks.overlap import check_overlap, check_ties
+from ..checks.spelling import check_spelling
 from ..core import model as core
 from ..core.batch.effects import Outcome
 from ..core.mixture.evidence import Sample
@@ -54,6 +56,9 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
             f"{spell('weights')} cannot be set with {spell('pairs')}: tied modalities share their axes.",
             "weights",
         )
+    check_spelling({name: mdata.mod[name].obs_names for name in modalities})
+    if all(reading.may_be_tag for reading in plan.readings.values()):
+        review.note(*computed_modalities(modalities, recipes))
     check_overlap(modalities, [own.modalities for own in pairs])
     pairings = [pairing(own, recipes, readers) for own in pairs]
     del readers

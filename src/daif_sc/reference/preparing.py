@@ -17,7 +17,7 @@ from ..assays.matching import require_overlap, same_names
 from ..assays.recipes import Recipe, apply, describe, fit_recipe
 from ..assays.scale import find_scale
 from ..assays.survey import survey
-from ..checks import cells, comparability, names, padding, peaks, scales, tags, zeros
+from ..checks import cells, comparability, derived, names, padding, peaks, scales, tags, zeros
 from ..checks.findings import Draft, Review
 from ..core.data.design import Design
 from ..core.data.matrix import column_moments
@@ -42,7 +42,7 @@ def prepare_reference(
     mask, draft = users_mask(source, reading.mask_var), Draft.of(source, *_batches(design, labels))
     assay = choose_assay(source, draft.found, reading.normalize)
     if reading.may_be_tag:
-        draft = review.treat(tags.tag_modality(draft, assay), draft)
+        draft = review.treat(tags.tag_modality(draft, assay) or derived.label_scores(draft), draft)
     if draft.is_tag:  # Tags are often all that tells the batches apart.
         design, recipe = Design.intercept(len(design)), describe(source, draft.found, assay)
     else:
@@ -51,7 +51,8 @@ def prepare_reference(
         padded = None if separate else padding.padded_batches(draft, assay)
         draft = review.treat(padded, draft)
         if reading.mask_var == "auto":
-            draft = review.treat(tags.tag_features(draft), draft)
+            draft = review.treat(tags.tag_features(draft, assay), draft)
+            draft = review.treat(derived.total_among_features(draft), draft)
         recipe = describe(draft.source, draft.found, assay)
         if padded is None:
             review.note(zeros.stray_zeros(draft, assay), zeros.undetected_zeros(draft, recipe))

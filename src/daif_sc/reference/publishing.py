@@ -51,7 +51,9 @@ def _unnamed(name: str, recipe: Recipe, is_tag: bool) -> Recipe:
         return recipe
     is_read = np.isin(places := np.arange(len(recipe.features)), recipe.used) & (not is_tag)
     features = names(np.where(is_read, recipe.features, [f"{name} {j}" for j in places]))
-    return replace(recipe, features=features, ids=names(np.where(is_read, recipe.ids, "") if len(recipe.ids) else []))
+    ids = names(np.where(is_read, recipe.ids, "") if len(recipe.ids) else [])
+    symbols = None if recipe.symbols is None else names(np.where(is_read, recipe.symbols, ""))
+    return replace(recipe, features=features, ids=ids, symbols=symbols)
 
 
 def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Reference:

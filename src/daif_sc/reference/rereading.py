@@ -14,7 +14,7 @@ from ..core.mixture.evidence import Sample
 from ..heads.features import Features
 from ..io.columns import subset
 from ..runtime.errors import InputError
-from ..runtime.log import logger, quietly
+from ..runtime.log import logger, quietly, warn
 from ..storage.reference import Reference
 from ..storage.slots import training_sample
 from .mapping import Query, read_query
@@ -22,6 +22,8 @@ from .mapping import Query, read_query
 MAX_VIEW_CELLS = 20_000
 # In sd of the noise. A smaller change adds under a tenth to its variance, as when unused genes have left the depth.
 MAX_CHANGE = 0.3
+# For each modality, enough to tell whether its values are still those that were integrated.
+CELLS_TO_CHECK = 200
 
 
 def part_of(mdata: MuData, reference: Reference, cells: ndarray, modalities: Sequence[str]) -> MuData:
@@ -75,6 +77,15 @@ class OwnData:
             return None
         return found
 
+    def is_replaced(self, name: str) -> bool:
+        """Whether some cells now have other values of the same kind. Counts that were normalised since have not."""
+        cells = np.flatnonzero(self.sample.measured(name))
+        try:
+            fresh = read_cells(self.mdata, self.reference, cells := cells[:: 1 + len(cells) // CELLS_TO_CHECK], [name])
+        except InputError:
+            return False
+        return bool(len(cells)) and not self._agrees(fresh, name, cells)
+
     def _agrees(self, fresh: Query, name: str, cells: ndarray) -> bool:
         fitted = self.reference.model.modalities[name]
         if (checksums := (self.sample.checksums or {}).get(name)) is None:
@@ -92,5 +103,12 @@ def evidence_of(
 ) -> Query | OwnData:
     """The reference's own cells keep their Onsager-corrected evidence. Any others are read afresh."""
     if query is holder and (sample := training_sample(holder, reference, key)) is not None:
-        return OwnData(holder, reference, sample)
+        data = OwnData(holder, reference, sample)
+        if changed := [name for name in sample.evidence if data.is_replaced(name)]:
+            warn(
+                f"The values of {changed} are no longer those that were integrated. These answers are for the old "
+                "values, and may have nothing to do with the present ones. If those are other measurements, "
+                "`daif.tl.project(mdata, mdata)` makes later answers theirs."
+            )
+        return data
     return read_query(query, reference, **options)

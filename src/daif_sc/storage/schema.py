@@ -35,7 +35,9 @@ MODEL_KEYS: dict[type, str] = {
     Programs: "rotation names kinds shares reproducibility is_reproducible",
     Rotation: "centre mixing weights",
     Terms: "batches covariates centres spreads",
-    Recipe: "assay values features used shares depth zero_is_empty ids detected scale weighs_by_depth support",
+    Recipe: (
+        "assay values features used shares depth zero_is_empty ids detected scale weighs_by_depth support symbols"
+    ),
     Scale: "log_base total means",
     Model: (
         "views:modalities spectra fusion priors histories placements kept state_shifts usual_shift spread ties "

@@ -81,12 +81,13 @@ def _joint_weights(reference: Reference) -> ndarray:
     return np.concatenate([fitted.weights for fitted in reference.model.modalities.values()]).astype(np.float32)
 
 
-def _write_embeddings(mdata: MuData, placed: Placed, key: str) -> None:
+def _write_embeddings(mdata: MuData, placed: Placed, held_as: dict[str, str], key: str) -> None:
     results = *placed.means.values(), *placed.sds.values(), placed.joint, placed.joint_sd
     if not all(np.isfinite(values.sum(dtype=float)) for values in results):
         raise FloatingPointError("The embedding is not finite, so nothing is written.")
     for name, mean in placed.means.items():
-        mdata.mod[name].obsm[f"X_{key}"], mdata.mod[name].obsm[f"X_{key}_sd"] = mean, placed.sds[name]
+        obsm = mdata.mod[held_as.get(name, name)].obsm
+        obsm[f"X_{key}"], obsm[f"X_{key}_sd"] = mean, placed.sds[name]
     mdata.obsm[f"X_{key}"], mdata.obsm[f"X_{key}_sd"] = placed.joint, placed.joint_sd
     if placed.matched is not None:
         mdata.obs[f"{key}_matched"] = placed.matched
@@ -169,7 +170,7 @@ def write_integration(
     key: str,
 ) -> None:
     _drop_results(mdata, key)
-    _write_embeddings(mdata, placed, key)
+    _write_embeddings(mdata, placed, {}, key)
     _write_loadings(mdata, reference, key)
     for name in reference.model.modalities:
         mdata.mod[name].obsm[f"{key}_evidence"] = evidence[name]
@@ -202,7 +203,7 @@ def write_projection(query: MuData, reference: Reference, placed: Placed, record
         _drop_results(query, key)
         entry = _header(reference)
     before = query.obsm.get(f"X_{key}")
-    _write_embeddings(query, placed, key)
+    _write_embeddings(query, placed, record.get("held_as", {}), key)
     if before is not None and not np.array_equal(before, query.obsm[f"X_{key}"]):
         _drop_derived(query, key)
         entry = {**entry, "predictions": {}}

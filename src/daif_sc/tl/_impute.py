@@ -12,7 +12,8 @@ from ..assays.recipes import Recipe
 from ..io.container import require_mudata
 from ..io.names import examples, names
 from ..reference.imputing import background_of, improve
-from ..reference.mapping import query_options
+from ..reference.mapping import Query, query_options
+from ..reference.placing import SUSPECT, find_novelty
 from ..reference.rereading import OwnData, evidence_of
 from ..runtime.arguments import flag, one_of
 from ..runtime.errors import InputError, blames, spell
@@ -62,7 +63,8 @@ def impute(
     Returns
     -------
     Cells by features, free of batch effects and on the normalised scale: `log1p` of depth-normalised counts for RNA
-    and ATAC, `log1p` of counts for antibodies, and the data's own scale otherwise.
+    and ATAC, `log1p` of counts for antibodies, and the data's own scale otherwise. For new cells,
+    `obs["daif_is_novel"]` marks those that are unlike the reference's, whose values cannot be trusted.
     """
     require_mudata(query, "query")
     holder = query if reference is None else require_mudata(reference, "reference")
@@ -72,8 +74,16 @@ def impute(
     with visible_log(), running(progress=True):
         if flag("remove_background", remove_background):  # All antibodies together show a cell's background.
             background, chosen = background_of(fitted, modality), np.arange(len(recipe.used))
-        found = evidence_of(query, holder, fitted, key, query_options(query, key))
-        sample = found.sample
+        found = evidence_of(query, holder, fitted, key, options := query_options(query, key))
+        sample, obs = found.sample, query.obs.copy()
+        if isinstance(found, Query):
+            score = find_novelty(query, found, options, holder, fitted, key).score
+            obs[f"{key}_novelty"], obs[f"{key}_is_novel"] = score, score > 1
+            if np.mean(score > 1) > SUSPECT:
+                warn(
+                    f"{np.sum(score > 1)} of {len(score)} cells are unlike the reference's, which cannot know their "
+                    f"{modality!r}. They get the values of other cells: see obs['{key}_is_novel'] of the result."
+                )
         factors = model.embed(sample)[0]
         values = model.modalities[modality].reconstruct(factors[:, model.columns[modality]], chosen)
         if fitted.abilities.imputes_from_features and (own := training_sample(holder, fitted, key)) is not None:
@@ -90,7 +100,7 @@ def impute(
             f"clusters, so nothing can be carried over to {modality!r}, and these cells get the reference's mean."
         )
     var = pd.DataFrame(index=recipe.features[recipe.used[asked]])
-    return AnnData(values, query.obs.copy(), var)
+    return AnnData(values, obs, var)
 
 
 def _choose(recipe: Recipe, modality: str, features: str | Sequence[str] | None, n_cells: int) -> ndarray:

@@ -6,7 +6,7 @@ import pandas as pd
 from mudata import MuData
 
 from ..io.columns import find_column, obs_column
-from ..io.container import require_mudata
+from ..io.container import remedy_for_tables, require_mudata
 from ..io.transaction import writing
 from ..prediction.predicting import Cells, check_times, columns
 from ..reference.mapping import check_query, map_query, query_options, read_query
@@ -117,6 +117,8 @@ def predict(
             write_prediction(target, obs, obsm, about, key, name)
             written = [f"obs['{key}_{name}{s}']" for s in obs] + [f"obsm['{key}_{name}{s}']" for s in obsm]
             logger.info(f"wrote {', '.join(written)}")
+            if obsm and (remedy := remedy_for_tables()):
+                logger.info(remedy)
     return target if copy else None
 
 

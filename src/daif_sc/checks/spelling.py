@@ -1,0 +1,45 @@
+"""Samples that are listed apart because their names are spelt in two ways."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from itertools import combinations
+
+import pandas as pd
+
+from ..runtime.log import warn
+
+# Of each side's names without a partner. So many are a design, and a fault of spelling shows in the first too.
+MAX_NAMES = 20_000
+
+
+def _key(name: object) -> tuple[str, ...]:
+    """Its words and numbers, without case, punctuation, leading zeros, and the X that R puts before a digit."""
+    plain = re.sub(r"^x(?=\d)", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    return tuple(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", plain))
+
+
+def near_matches(first: pd.Index, second: pd.Index) -> list[str]:
+    """Pairs of names that only one side has, and that differ only in spelling."""
+    if first.equals(second):
+        return []
+    ours, theirs = (own[~own.isin(other)][:MAX_NAMES] for own, other in ((first, second), (second, first)))
+    by_key = {_key(name): name for name in theirs} if len(ours) else {}
+    return [f"{name!r} and {by_key[key]!r}" for name in (ours if by_key else ()) if (key := _key(name)) in by_key]
+
+
+def listed_names(near: list[str]) -> str:
+    return f"{len(near)} names differ only in spelling: {'; '.join(near[:10])}{'; ...' * (len(near) > 10)}."
+
+
+def check_spelling(samples: Mapping[str, pd.Index]) -> None:
+    for (first, ours), (second, theirs) in combinations(samples.items(), 2):
+        if near := near_matches(ours, theirs):
+            warn(
+                f"{first!r} lacks {theirs.difference(ours).size} of the samples of {second!r}, and {second!r} lacks "
+                f"{ours.difference(theirs).size} of {first!r}. {listed_names(near)} Each pair counts as two samples. "
+                "If it is one, spell it alike."
+            )
+            return
