@@ -28,7 +28,8 @@ def server(tmp_path, monkeypatch):
 
 
 def test_a_file_is_fetched_once_with_a_progress_bar(server, tmp_path, capsys):
-    assert (path := _fetching.fetch("repository/cells.h5", SHA256)) == tmp_path / "cache/cells.h5"
+    path = _fetching.fetch("repository/cells.h5", SHA256)
+    assert path == tmp_path / "cache/cells.h5"
     assert path.read_bytes() == CONTENT and "100%" in capsys.readouterr().err
     path.write_bytes(b"damaged")
     assert _fetching.fetch("repository/cells.h5", SHA256).read_bytes() == CONTENT

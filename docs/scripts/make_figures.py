@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and the docs from simulated data: `python docs/scripts/make_figures.py`."""
+"""Draw the pictures of the README and the docs: `python docs/scripts/make_figures.py`."""
 
 from pathlib import Path
 
@@ -16,15 +16,12 @@ def save(figure: Figure, name: str) -> None:
 
 
 def main() -> None:
-    cells = daif.datasets.teaseq_like()
+    cells = daif.datasets.teaseq()
     daif.tl.integrate(cells)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained", gridspec_kw={"wspace": 0.1})
-    daif.pl.affinity(cells, ax=left, show=False)
-    daif.pl.umap(cells, "cell_type", ax=right, show=False, title="Simulated TEA-seq", size=12)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4), width_ratios=(1, 2.2), gridspec_kw={"wspace": 0.6})
+    daif.pl.umap(cells, "cell_type", ax=left, show=False, title="TEA-seq", size=25)
+    daif.pl.markers(daif.tl.markers(cells, "cell_type"), 1, ax=right, show=False)
     save(figure, "overview")
-
-    cells = daif.datasets.teaseq_like(n_peaks=10_000)
-    daif.tl.integrate(cells)
     save(daif.pl.scree(cells, return_fig=True), "scree")
     save(daif.pl.convergence(cells, return_fig=True), "convergence")
 

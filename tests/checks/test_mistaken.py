@@ -59,10 +59,10 @@ def test_a_query_may_have_the_symbols_that_the_reference_keeps_in_var(reference,
     np.testing.assert_allclose(same.obsm["X_daif"], other.obsm["X_daif"], atol=1e-4)
 
 
-@pytest.mark.parametrize("n_tags", [2, 8])
+@pytest.mark.parametrize("n_tags", [3, 8])
 def test_tags_of_any_name_are_left_out_and_markers_of_types_are_not(n_tags):
     rng = np.random.default_rng(0)
-    for sample, expected in (rng.integers(n_tags, size=500), ["tags among features"]), (TYPES % n_tags, []):
+    for sample, expected in (rng.integers(n_tags, size=500), ["tags among features"]), (TYPES % min(n_tags, 4), []):
         tags = rng.poisson((10 + 400 * np.eye(n_tags)[sample]) * rng.lognormal(0, 0.4, (500, 1)))
         mdata = with_antibodies(tags, [f"donor{j}" for j in range(n_tags)])
         daif.tl.integrate(mdata)

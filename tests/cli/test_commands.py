@@ -163,7 +163,7 @@ def test_backed_keeps_raw_or_refuses(here, capsys):
         ("integrate p.csv rna.tsv.gz -o o.h5mu --samples-in rows", 1, "shares no sample"),
         ("integrate p.csv -o o.h5mu --samples-in columns --obs obs.csv", 1, "obs.csv names none of the samples"),
         ("predict rna=new.csv --reference ref.h5mu -o ref.h5mu", 1, "would replace the input"),
-        ("predict new.csv --reference ref.h5mu -o o.csv", 1, "as in rna=PATH"),
+        ("predict new.csv --samples-in rows --reference ref.h5mu -o o.csv", 1, "as in rna=PATH"),
         ("predict rna=new.csv --reference ref.h5mu -o o.csv --name sex", 1, "no predictor 'sex'"),
         ("predict rna=new.csv --reference ref.h5mu -o o.csv --key other", 1, "Run `daif-sc integrate`"),
         ("demo ref.h5mu --output obs.csv", 1, "is a file"),

@@ -2,6 +2,7 @@ import mudata
 import numpy as np
 import pandas as pd
 import pytest
+from anndata import AnnData
 from mudata import MuData
 from simulate import multiome
 from sklearn.neighbors import NearestNeighbors
@@ -155,3 +156,11 @@ def test_the_command_takes_an_annotation_or_a_table(tmp_path, monkeypatch, capsy
     for flags in ["--genes", "genes.csv", "--report", "report.html"], ["--pairs", "pairs.csv"]:
         assert main(command + flags) == 0
         np.testing.assert_allclose(mudata.read_h5mu("out.h5mu").obsm["X_daif"], mdata.obsm["X_daif"], atol=1e-3)
+
+
+def test_hashtags_on_all_cells_are_no_bridge(study):
+    whole, mdata, pairs, _ = study
+    tags = np.random.default_rng(0).poisson(5 + 200 * np.eye(3)[np.arange(whole.n_obs) % 3]).astype("f")
+    hashed = MuData({**{name: adata.copy() for name, adata in mdata.mod.items()}, "hto": AnnData(tags, whole.obs[[]])})
+    daif.tl.integrate(hashed, pairs=pairs)
+    assert hashed.uns["daif"]["clusters"] == {"rna": 0, "atac": 0, "hto": 1}

@@ -67,7 +67,7 @@ def test_subclusters_are_classes_as_a_target(save, separator):
 @pytest.mark.parametrize("separator", [",", "\t", ";"])
 def test_a_quoted_comma_yields_to_an_unquoted_point_aloud(save, separator):
     path = save('id|pair|score\nx|"1,2"|1.234\ny|"2,3"|2.125\n'.replace("|", separator))
-    with pytest.warns(UserWarning, match="'1,2' is read as a label.*--decimal comma"):
+    with pytest.warns(UserWarning, match="'1,2' is read as a label.*decimal=.comma"):
         obs = read_metadata(path, Dialect(), ["pair"])
     assert obs.to_dict("list") == {"pair": ["1,2", "2,3"], "score": [1.234, 2.125]}
     assert read_metadata(path, Dialect(decimal=",")).to_dict("list") == {"pair": [1.2, 2.3], "score": [1234, 2125]}
@@ -90,7 +90,7 @@ def test_numbers_still_show_their_mark(save, content, expected):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("id;leiden;a\nx;3,0;1.234\ny;4;2.125\n", "line 2, column 'a': '1.234'.*--decimal"),
+        ("id;leiden;a\nx;3,0;1.234\ny;4;2.125\n", "line 2, column 'a': '1.234'.*decimal="),
         ("id;age\nx;51,5\ny;>89\nz;40,5\n", "line 3, column 'age': '>89'"),
         ("age,id\n1,x\n2,\n3,z\n", "line 3.*no name under 'id'"),
         ("age,id\n1,x\n1,y\n3,x\n", "line 4: the sample 'x' is listed again. The column 'id'"),

@@ -40,7 +40,7 @@ def test_a_third_table_tells_samples_from_shared_genes():
     ],
 )
 def test_doubt_is_an_error(others):
-    with pytest.raises(ValueError, match="--samples-in rna=rows or --samples-in rna=columns"):
+    with pytest.raises(ValueError, match=r"'rna': 'rows'.* or .*'rna': 'columns'"):
         samples_of({"rna": table(GENES, SAMPLES), **others})
 
 

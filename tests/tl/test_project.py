@@ -87,9 +87,11 @@ def test_other_identifiers_are_refused_with_examples(query, reference):
     assert "X_daif" not in query.obsm
 
 
-def test_other_modality_names_are_refused(query, reference):
+def test_other_modalities_are_refused(query, reference):
+    other = query["rna"].copy()
+    other.var_names = "other_" + other.var_names
     with pytest.raises(ValueError, match=r"\['gex'\] include none of the reference's \['rna', 'adt'\]"):
-        daif.tl.project(MuData({"gex": query["rna"]}), reference)
+        daif.tl.project(MuData({"gex": other}), reference)
 
 
 def test_counts_and_normalised_data_do_not_mix(query, reference):

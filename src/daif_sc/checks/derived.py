@@ -29,6 +29,8 @@ def label_scores(draft: Draft) -> Finding | None:
     """As a transfer of labels leaves them: a probability for each class, and often their maximum."""
     if draft.found.negative or draft.found.above_one > 0.01 or not 2 <= len(draft.usable) <= MAX_PANEL:
         return None
+    if np.mean(draft.found.row_nonzeros > 0) < 0.95:  # Sparse counts often have a single one.
+        return None
     values = draft.sample()[:, draft.source.features != "max"]
     is_certain = values.max(1) > 0.95
     is_varied = is_certain.mean() > 1 / 3 and len(np.unique(values[is_certain].argmax(1))) > 1
@@ -71,7 +73,8 @@ def computed_modalities(modalities: Mapping[str, Modality], recipes: Mapping[str
     for name in named if len(named) < len(counted) else ():
         yield Finding(name, "computed modality", "its name is that of values computed from another modality.", remedy)
     used = {name: pd.Index(recipes[name].features[recipes[name].used]) for name in counted if name not in named}
-    for first, second in combinations([name for name, own in used.items() if own.is_unique], 2):
+    # Many modalities of the same features are a design, such as one for each cell type.
+    for first, second in combinations([name for name, own in used.items() if own.is_unique and len(used) < 8], 2):
         shared = used[first].intersection(used[second])
         if 2 * len(shared) < min(len(used[first]), len(used[second])):
             continue

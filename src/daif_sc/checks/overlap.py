@@ -11,7 +11,7 @@ from ..core.data.modality import Modality
 from ..core.fitted import Model
 from ..core.fusion.clustering import MIN_SHARED_CELLS
 from ..core.pairing.ties import SIGNIFICANCE
-from ..core.pairing.tying import sides_of
+from ..core.pairing.tying import described_cells, sides_of
 from ..runtime.errors import InputError, either, spell
 from ..runtime.log import warn
 
@@ -24,7 +24,7 @@ def check_overlap(modalities: dict[str, Modality], paired: Sequence[np.ndarray] 
     cells = {name: own.measured for name, own in modalities.items()}
     shared = {pair: int(np.isin(cells[pair[0]], cells[pair[1]]).sum()) for pair in combinations(cells, 2)}
     if paired:
-        sides = sides_of(cells)
+        sides = sides_of(described_cells(modalities))
         tied = {sides[name] for pair in paired for name in pair}
         shared = {(a, b): count for (a, b), count in shared.items() if not {sides[a], sides[b]} <= tied}
     advice = "If they were measured in different cells, tie them by their features: " + either(

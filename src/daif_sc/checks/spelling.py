@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Mapping
 from itertools import combinations
 
+import numpy as np
 import pandas as pd
 
 from ..runtime.log import warn
@@ -35,6 +36,13 @@ def listed_names(near: list[str]) -> str:
 
 
 def check_spelling(samples: Mapping[str, pd.Index]) -> None:
+    lists = list(samples.values())
+    if all(own.equals(lists[0]) for own in lists):
+        return
+    times = pd.Series(np.concatenate(lists)).value_counts()
+    partial = pd.unique(np.concatenate([own[times[own].to_numpy() < len(lists)][:MAX_NAMES] for own in lists]))
+    if len(set(map(_key, partial))) == len(partial):  # Then no two of many modalities need be compared.
+        return
     for (first, ours), (second, theirs) in combinations(samples.items(), 2):
         if near := near_matches(ours, theirs):
             warn(

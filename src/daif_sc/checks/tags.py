@@ -82,7 +82,8 @@ def tag_modality(draft: Draft, assay: str) -> Finding | None:
 def _by_values(draft: Draft) -> ndarray:
     """Antibodies of which every cell has just one, and of which the rest of the panel knows nothing.
 
-    Markers of lineages also exclude each other, but other antibodies follow them.
+    Markers of lineages also exclude each other, but other antibodies follow them. Two alone prove nothing: a T cell has
+    CD45RA or CD45RO, and a B cell kappa or lambda.
     """
     values, is_tag = draft.sample(), np.zeros(len(draft.usable), bool)
     logs = values if draft.found.fractional and not draft.found.above_fifty else np.log1p(np.maximum(values, 0))
@@ -100,7 +101,7 @@ def _by_values(draft: Draft) -> ndarray:
             break
         # Of two that share their cells, the commoner is in the way of more tags.
         is_tag[np.argmax((company >= 0.4) * is_on.sum(0))] = False
-    if is_tag.sum() < 2 or np.sum(~is_tag) < 3 or np.mean(is_on[:, is_tag].sum(1) == 1) < MIN_SHARE_WITH_A_LEAD[1]:
+    if is_tag.sum() < 3 or np.sum(~is_tag) < 3 or np.mean(is_on[:, is_tag].sum(1) == 1) < MIN_SHARE_WITH_A_LEAD[1]:
         return np.zeros_like(is_tag)
     others, own = np.column_stack([logs[:, ~is_tag], np.ones(len(logs))]), 1.0 * is_on[:, is_tag]
     left = np.var(own - others @ np.linalg.lstsq(others, own)[0], axis=0).sum() / (1 - others.shape[1] / len(logs))

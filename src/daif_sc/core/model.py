@@ -24,7 +24,7 @@ from .mixture.states import CellStates
 from .mixture.subsample import SAMPLED_CELLS, kept_cells
 from .pairing.carrying import carry
 from .pairing.profiles import Pairing
-from .pairing.tying import sides_of, tie
+from .pairing.tying import described_cells, sides_of, tie
 from .settings import Settings
 from .sharing import Partners, share_factors, through_states
 from .spectral.borrowing import steadied
@@ -71,7 +71,7 @@ def fit(
     scores = {name: own.scores for name, own in estimates.items()}
     fusion = fuse(scores, [rows[name] for name in estimates], keys, *options)
     if pairings:  # A few shared cells may show a dependence, but each side first learns by itself.
-        sides = sides_of({name: own.measured for name, own in modalities.items()})
+        sides = sides_of(described_cells(modalities))
         fusion = replace(
             fusion, labels=pd.factorize(fusion.labels + 1j * np.array([sides[name] for name in estimates]))[0]
         )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -17,9 +19,14 @@ MIN_SHARED = 0.05
 
 def _parts(names: pd.Index) -> pd.DataFrame | None:
     """The `code` and the `well` of each, if they are barcodes."""
-    if names[:100].str.match(_BARCODE).mean() < 0.9:
+    if not len(names) or names[:100].astype(str).str.match(_BARCODE).mean() < 0.9:
         return None
     return names.str.extract(_BARCODE).fillna("")
+
+
+def without_wells(lists: Sequence[pd.Index]) -> list[pd.Index]:
+    """Those of the `lists` that are barcodes, as a table may have them."""
+    return [pd.Index(parts["code"], dtype=object) for parts in map(_parts, lists) if parts is not None]
 
 
 def as_cells(name: str, names: pd.Index, cells: pd.Index) -> pd.Index | None:

@@ -22,7 +22,7 @@ from ..io.names import examples
 from ..runtime.errors import InputError, either, spell
 from ..runtime.log import logger, warn
 from . import cellranger
-from .barcodes import as_cells, join_to_cells
+from .barcodes import as_cells, join_to_cells, without_wells
 from .hdf5 import check_raw, closing, proteins_in_obsm, read_as, read_h5mu
 from .metadata import column_name, read_metadata
 from .orientation import orient
@@ -83,7 +83,9 @@ def _read_matrices(source: Input, wants_proteins: bool) -> dict[str, AnnData]:
         adata = read_as("an .h5ad file", read_h5ad, source.path)
         types = set(adata.var.get("feature_types", ()))
         proteins = proteins_in_obsm(source.path, adata) if wants_proteins and "Antibody Capture" not in types else None
-        parts = cellranger.split_by_type(adata) if types else {source.modality if proteins is None else "rna": adata}
+        # The command's flags may name the modality by its file, as they did before antibodies were taken out.
+        name = source.modality if proteins is None else either(python="rna", shell=source.modality)
+        parts = cellranger.split_by_type(adata) if types else {name: adata}
     else:
         parts = cellranger.read_run(source.path)
     if not parts:
@@ -120,13 +122,8 @@ def _combine(
     paths: dict[str, Path] = {}
     tables: dict[str, pd.DataFrame] = {}
     matrices: dict[str, AnnData] = {}
-    cells, has_proteins = (
-        None,
-        any(
-            assay_of_name(own.modality) == "adt" and not is_tag_name(own.modality) and (own.name or own.kind == "table")
-            for own in inputs
-        ),
-    )
+    named = [own.modality for own in inputs if own.name or own.kind == "table"]
+    cells, has_proteins = None, any(assay_of_name(name) == "adt" and not is_tag_name(name) for name in named)
     for source in inputs:
         if source.kind == "table":
             tables[source.modality] = read_matrix(source.path, dialect)
@@ -228,7 +225,7 @@ def read_inputs(
     dialect = dialect or Dialect()
 
     def read_obs(known: Sequence[pd.Index]) -> pd.DataFrame | None:
-        return None if obs is None else read_metadata(obs, dialect, targets, known, labels)
+        return None if obs is None else read_metadata(obs, dialect, targets, [*known, *without_wells(known)], labels)
 
     if whole:
         mdata = read_h5mu(whole.path, backed=backed)

@@ -14,9 +14,11 @@ from ..checks.derived import computed_modalities
 from ..checks.findings import Review, Table
 from ..checks.overlap import check_overlap, check_ties
 from ..checks.spelling import check_spelling
+from ..checks.tags import is_tag_name
 from ..core import model as core
 from ..core.batch.effects import Outcome
 from ..core.mixture.evidence import Sample
+from ..core.pairing.tying import described_cells
 from ..core.spectral.estimate import MAX_RANK
 from ..io.container import cell_keys, read_source
 from ..io.names import names
@@ -36,7 +38,8 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     terms, design = reference_design(mdata, plan.batch_keys, plan.covariates)
     announce("normalising")
     recipes, modalities, readers, review = {}, {}, {}, Review(plan.settings.repair)
-    paired = paired_features(across_sides(plan.pairs, {source.name: source.cells for source in sources}))
+    listed = {source.name: source.cells[: 0 if is_tag_name(source.name) else None] for source in sources}
+    paired = paired_features(across_sides(plan.pairs, listed))
     for source in sources:
         name, reading = source.name, plan.readings[source.name]
         about = design[source.cells], terms.labels, review, paired.get(name)
@@ -48,7 +51,7 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
                 "low_dim",
             )
         modalities[name] = modality
-    pairs = across_sides(plan.pairs, {name: own.measured for name, own in modalities.items()})
+    pairs = across_sides(plan.pairs, described_cells(modalities))
     if len(pairs) < len(plan.pairs):
         logger.info(f"{spell('pairs')} is not used for modalities that most of their cells relate already")
     if pairs and plan.settings.weights:

@@ -16,6 +16,8 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from ..amp import History
+from ..checks import check_prior_size
+from ..data.modality import Modality
 from ..data.tall import inner, without
 from ..fitted import Model
 from ..mixture.evidence import Sample, columns_by_name
@@ -41,8 +43,13 @@ CELLS_PER_COMPONENT = 80
 def sides_of(cells: dict[str, ndarray]) -> dict[str, int]:
     """A label that modalities share if, directly or through others, half of the cells of one have the other."""
     shared = np.array([[np.isin(first, second).sum() for first in cells.values()] for second in cells.values()])
-    is_paired = 2 * shared >= np.minimum.outer(np.diag(shared), np.diag(shared))
+    is_paired = 2 * shared >= np.maximum(np.minimum.outer(np.diag(shared), np.diag(shared)), 1)
     return dict(zip(cells, connected_components(is_paired)[1].tolist(), strict=True))
+
+
+def described_cells(modalities: dict[str, Modality]) -> dict[str, ndarray]:
+    """Tags may label the cells of both sides, and relate nothing."""
+    return {name: own.measured[: 0 if own.is_tag else None] for name, own in modalities.items()}
 
 
 def _mixing(found: Alignment, points: list[ndarray]) -> ndarray:
@@ -118,6 +125,7 @@ def _prior(
     sample: Sample, rows: dict[str, ndarray], cells: ndarray, ranks: dict[str, int], keys: ndarray, kind: str
 ) -> Mixture:
     """From these `cells` with the `rows` that they were lent."""
+    check_prior_size(kind, ranks)
     lent = {name: rows[name][:, cells].ravel() for name in ranks}
     places = {name: np.flatnonzero(own >= 0) for name, own in lent.items()}
     parts = {name: sample.evidence[name].take(lent[name][own]) for name, own in places.items()}
