@@ -15,6 +15,8 @@ FAILED = 0.2
 MIN_TOLD = 0.2
 # The others must vary this much in the batch, relative to the rest, or its cells may just be of one type.
 MIN_VARIETY = 0.6
+# They must also vary this many times as much as their noise, which is as varied in one type as in many.
+WITNESS = 3
 
 
 def relative_noise(squares: ndarray, design: Design, typical: float) -> ndarray:
@@ -45,6 +47,8 @@ def failed_batches(points: Points, design: Design) -> tuple[dict[str, list[int]]
     that relation is lost, while nothing says which side is at fault.
     """
     failed, doubtful, complete = dict[str, list[int]](), [], points.measured.all(1)
+    precisions = (np.sum(own**2, axis=0) for own in points.loadings.values())
+    noises = np.array([np.sum(own / (1 + own)) for own in precisions])
     for batch in design.batches if len(points.loadings) > 1 else ():
         sizes = np.bincount(batch[complete], minlength=design.size)
         if len(terms := np.flatnonzero(sizes >= max(MIN_CELLS, 2 * points.values.shape[1]))) < 2:
@@ -54,6 +58,7 @@ def failed_batches(points: Points, design: Design) -> tuple[dict[str, list[int]]
         usual = np.quantile(found, 0.75, axis=0, method="higher")
         told, variety, spread = (found / np.maximum(usual, 1e-9)).T
         accused = (usual[:, :1] > MIN_TOLD) & (told < FAILED) & (variety > MIN_VARIETY)
+        accused &= found[:, :, 1].T > WITNESS * (noises.sum() - noises)[:, None]
         # A lost relation accuses both sides. One has failed if it has lost its variance, or if two others still agree.
         blamed = accused & ((spread < MIN_VARIETY * variety) | (np.sum(told >= FAILED, axis=0) > 1))
         for name, has in zip(points.slices, blamed, strict=True):
