@@ -47,6 +47,13 @@ def test_a_table_is_joined_to_the_called_cells(tmp_path, caplog, ending, place, 
     assert mdata["adt"].shape == (20, 4) and "dropped 180" in caplog.text
 
 
+@pytest.mark.parametrize("has_row_numbers", [False, True])
+def test_the_barcodes_may_be_the_last_column(tmp_path, has_row_numbers):
+    ADT.assign(barcode=ADT.index).reset_index(drop=True).to_csv(tmp_path / "t.csv", index=has_row_numbers)
+    found = daif.read(run(tmp_path), adt=tmp_path / "t.csv")["adt"].to_df()
+    np.testing.assert_array_equal(found.sort_index(axis=1), ADT[:20])
+
+
 def test_an_unclear_match_is_said(tmp_path):
     matrix = run(tmp_path, ("-1", "-2"))
     with pytest.raises(daif.InputError, match="ambiguous"):

@@ -17,11 +17,13 @@ _BARCODE = r"^(?P<code>[ACGT]{8,})(?:[-.](?P<well>\d+))?$"
 MIN_SHARED = 0.05
 
 
+def are_barcodes(names: pd.Index) -> bool:
+    return bool(len(names) and names[:100].astype(str).str.match(_BARCODE).mean() > 0.5)
+
+
 def _parts(names: pd.Index) -> pd.DataFrame | None:
     """The `code` and the `well` of each, if they are barcodes."""
-    if not len(names) or names[:100].astype(str).str.match(_BARCODE).mean() < 0.9:
-        return None
-    return names.str.extract(_BARCODE).fillna("")
+    return names.str.extract(_BARCODE).fillna("") if are_barcodes(names) else None
 
 
 def without_wells(lists: Sequence[pd.Index]) -> list[pd.Index]:

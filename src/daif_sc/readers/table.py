@@ -13,6 +13,7 @@ from numpy import ndarray
 from ..io.names import examples
 from ..runtime.errors import InputError, spell
 from ..runtime.log import warn
+from .barcodes import are_barcodes
 from .decimals import matrix_mark
 from .grid import Grid, read_grid
 from .numbers import MISSING_NUMBERS, is_number, parse_number
@@ -89,7 +90,14 @@ def read_matrix(path: Path, dialect: Dialect) -> pd.DataFrame:
         row, column = np.argwhere(infinite)[0].tolist()
         raise not_a_number(grid, row, column, decimal)
     grid.require_headings(np.flatnonzero(~np.all(np.isnan(values), axis=0)).tolist())
-    columns = pd.Index(grid.columns, dtype=object)
+    columns, rows = pd.Index(grid.columns, dtype=object), pd.Index(grid.names, dtype=object)
+    barcodes = [j for j in np.flatnonzero(is_text) if are_barcodes(pd.Index(frame[j]))]
+    if barcodes and all(map(is_number, rows)):  # The first column is then data too, unless it numbers the rows.
+        first, rows = (
+            parse_column(rows.to_series(), decimal)[0],
+            pd.Index(frame[j := barcodes[0]].str.strip(), dtype=object),
+        )
+        values[:, j], is_text[j], columns = first, False, columns.delete(j).insert(j, grid.corner)
     keep = (columns != "") & ~is_text
     if not keep.any():
         raise InputError(f"{path} has no column of numbers. If it holds sample metadata, pass it with {spell('obs')}.")
@@ -99,5 +107,5 @@ def read_matrix(path: Path, dialect: Dialect) -> pd.DataFrame:
             f"{path}: left out the columns {examples(columns[is_text], 6)}, which hold annotation and not values.{hint}"
         )
     kept = values if keep.all() else values[:, keep]
-    table = pd.DataFrame(kept, pd.Index(grid.names, dtype=object), columns[keep], copy=False)
+    table = pd.DataFrame(kept, rows.rename(None), columns[keep], copy=False)
     return without_summaries(grid, table)
