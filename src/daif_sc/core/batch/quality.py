@@ -58,7 +58,7 @@ def failed_batches(points: Points, design: Design) -> tuple[dict[str, list[int]]
         usual = np.quantile(found, 0.75, axis=0, method="higher")
         told, variety, spread = (found / np.maximum(usual, 1e-9)).T
         accused = (usual[:, :1] > MIN_TOLD) & (told < FAILED) & (variety > MIN_VARIETY)
-        accused &= found[:, :, 1].T > WITNESS * (noises.sum() - noises)[:, None]
+        accused &= WITNESS * (noises.sum() - noises)[:, None] < found[:, :, 1].T
         # A lost relation accuses both sides. One has failed if it has lost its variance, or if two others still agree.
         blamed = accused & ((spread < MIN_VARIETY * variety) | (np.sum(told >= FAILED, axis=0) > 1))
         for name, has in zip(points.slices, blamed, strict=True):
