@@ -31,7 +31,8 @@ def project(
 
     Only what the reference stored is used, so a cell gets the same place alone as among thousands; the one
     exception is a new batch, whose effects are estimated from its cells. Modalities and features are matched by
-    name. Those that the query lacks widen the posterior, and are never read as zeros.
+    name, and a modality of another name by its features. Those that the query lacks widen the posterior, and are
+    never read as zeros.
 
     Parameters
     ----------
