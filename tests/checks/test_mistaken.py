@@ -1,6 +1,7 @@
 """Things under other names, values that measure nothing, and answers that cannot be known."""
 
 import logging
+from contextlib import nullcontext
 from importlib.metadata import version
 
 import mudata
@@ -130,9 +131,10 @@ def test_the_table_of_probabilities_survives_a_filter_with_the_remedy_that_predi
     daif.tl.fit_predictor(mdata, "type")
     with caplog.at_level(logging.INFO, "daif_sc"):
         daif.tl.predict(mdata)
-    assert ("pull_on_update=False" in caplog.text) == version("mudata").startswith("0.3.")
+    needs_remedy = version("mudata").startswith("0.3.")
+    assert ("pull_on_update=False" in caplog.text) == needs_remedy
     before = mdata.obsm["daif_prediction_proba"].to_numpy()
-    with mudata.set_options(pull_on_update=False):
+    with mudata.set_options(pull_on_update=False) if needs_remedy else nullcontext():
         for adata in mdata.mod.values():
             adata._inplace_subset_obs(np.arange(100) >= 10)
         mdata.update()
