@@ -43,6 +43,7 @@ def test_common_arguments_are_keywords_and_all_are_documented(name):
     common = ["key"] * ("table" not in parameters) + ["ax", "show", "return_fig"]
     assert all(parameters[p].kind is inspect.Parameter.KEYWORD_ONLY for p in common)
     assert set(parameters) <= {line.strip(" *") for line in function.__doc__.splitlines()}
+    assert "\n\nReturns\n-------\nThe figure if `return_fig`" in function.__doc__
 
 
 @pytest.mark.slow

@@ -6,13 +6,13 @@ from matplotlib.patches import Rectangle
 from mudata import MuData
 
 from ..core.fusion.dependence import PERMUTATIONS
-from ..runtime.errors import blames
 from ._canvas import Canvas, Drawn
 from ._heatmap import heatmap
+from ._public import public_plot
 from ._results import Clusters, reference_entry
 
 
-@blames("mdata")
+@public_plot
 def affinity(
     mdata: MuData, *, key: str = "daif", ax: Axes | None = None, show: bool | None = None, return_fig: bool = False
 ) -> Drawn:
@@ -24,20 +24,10 @@ def affinity(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {reference}
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     entry = reference_entry(mdata, key)
     clusters = Clusters.of(entry)

@@ -11,13 +11,14 @@ from .. import tl
 from ..donors.associations import COLUMNS, read_columns
 from ..io.container import require_mudata
 from ..runtime.arguments import whole_number
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn, slanted_names
 from ._heatmap import signed_heatmap, stars, write_cells
+from ._public import public_plot
 from ._text import label
 
 
-@blames("mdata")
+@public_plot
 def associations(
     mdata: MuData | pd.DataFrame,
     columns: str | Sequence[str | tuple[str, str]] | None = None,
@@ -43,18 +44,9 @@ def associations(
         With a MuData, the obs column of the donors or samples, which then are the units.
     n_factors
         The most rows to show: those that lead for any column or type.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     whole_number("n_factors", n_factors, 1)
     asked = [] if columns is None else columns

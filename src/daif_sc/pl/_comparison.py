@@ -8,16 +8,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..donors.tables import ABUNDANCE, TYPE_COLUMNS
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn, colorbar, row_font_size, slanted_names
 from ._heatmap import stars, write_cells
+from ._public import public_plot
 from ._tables import cluster_column
 from ._text import label, labels
 
 DARKEST = 6
 
 
-@blames("table")
+@public_plot
 def comparison(
     table: pd.DataFrame, *, ax: Axes | Sequence[Axes] | None = None, show: bool | None = None, return_fig: bool = False
 ) -> Drawn:
@@ -32,14 +33,9 @@ def comparison(
         The table, or some of its rows.
     ax
         The axes to draw into, one for each label that was compared with a `baseline`; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns_panels}
     """
     by = cluster_column(table, "compare", TYPE_COLUMNS, ["what", "effect", "p_adjusted"])
     table = table.assign(contrast=table.get("contrast", ""))

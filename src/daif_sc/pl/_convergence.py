@@ -9,16 +9,16 @@ from matplotlib.ticker import MaxNLocator
 from mudata import MuData
 
 from ..core.amp import History
-from ..runtime.errors import blames
 from ..storage.entry import load
 from ._canvas import Canvas, Drawn, legend, log_scale, plain
+from ._public import public_plot
 from ._results import Clusters, reference_entry
 from ._text import label
 
 STOPS = {"settled": "settled", "n_iter": "reached n_iter", "drift": "drifted"}
 
 
-@blames("mdata")
+@public_plot
 def convergence(
     mdata: MuData,
     *,
@@ -35,20 +35,13 @@ def convergence(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
-    key
-        The `key_added` of the integration.
+    {reference}
+    {key}
     ax
         Two axes, or one to overlay both quantities in; a new figure with two panels by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes (a list for two panels) if the plot is not shown, and otherwise None.
+    {returns_panels}
     """
     entry = reference_entry(mdata, key)
     clusters, histories = Clusters.of(entry), load(tuple[History, ...], entry["history"], key)

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from ..runtime.errors import blames
 from ._canvas import Canvas, Drawn, legend, plain
 from ._colors import GREY
+from ._public import public_plot
 from ._results import Clusters, reference_entry
 from ._text import labels
 
@@ -15,7 +15,7 @@ LIMIT = 1.06
 MIXED = -1
 
 
-@blames("mdata")
+@public_plot
 def dendrogram(
     mdata: MuData, *, key: str = "daif", ax: Axes | None = None, show: bool | None = None, return_fig: bool = False
 ) -> Drawn:
@@ -26,20 +26,10 @@ def dendrogram(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {reference}
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     clusters = Clusters.of(reference_entry(mdata, key))
     size, leaves, colors = len(clusters.labels), clusters.leaves, clusters.colors

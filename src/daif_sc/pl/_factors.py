@@ -15,11 +15,12 @@ from .. import get
 from ..donors.associations import Units, association_table, read_columns
 from ..donors.columns import label_column
 from ..get._reading import locate_factor, marked, read_activities, read_factors
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..runtime.labels import label_codes
 from ..stats.groups import group_means
 from ._canvas import Canvas, Drawn, colorbar, legend, plain, slanted_names
 from ._covariate import Covariate
+from ._public import public_plot
 from ._results import one_or_several, result_entry
 from ._text import label
 
@@ -29,7 +30,7 @@ MAX_VIOLIN_CELLS = 2000
 FEW_CELLS = 100
 
 
-@blames("mdata")
+@public_plot
 def factors(
     mdata: MuData,
     color: str,
@@ -59,18 +60,12 @@ def factors(
         A factor for the x axis, which makes each panel a scatter of two factors.
     groups
         The obs column of the donors. Each point is then a donor's mean, or one for each label of `color` that it has.
-    key
-        The `key_added` of the integration.
+    {key}
     ax
         The axes to draw into, one for each factor; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes (a list for several factors) if the plot is not shown, and otherwise None.
+    {returns_panels}
 
     Examples
     --------

@@ -6,16 +6,17 @@ from mudata import MuData
 
 from ..get._reading import locate_factor, marked
 from ..runtime.arguments import whole_number
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..storage.entry import load_reference
 from ._canvas import Canvas, Drawn, plain, row_font_size
+from ._public import public_plot
 from ._results import check_modality, reference_entry
 from ._text import label, labels
 
 POSITIVE, NEGATIVE = "#d6604d", "#4393c3"
 
 
-@blames("mdata")
+@public_plot
 def loadings(
     mdata: MuData,
     modality: str,
@@ -34,26 +35,16 @@ def loadings(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
+    {reference}
     modality
         The modality that the factor belongs to.
     factor
         A column of `[modality].obsm["X_daif"]`, counted from 0; or its name, such as `"rna_0"`.
     n_features
         The most features to show.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     check_modality(entry := reference_entry(mdata, key), modality)
     if isinstance(factor, str):

@@ -20,10 +20,11 @@ from ..runtime.errors import InputError, blames
 from ..runtime.log import quietly
 from ._canvas import Canvas, Drawn, legend, plain
 from ._colors import palette
+from ._public import public_plot
 from ._text import label
 
 
-@blames("mdata")
+@public_plot
 def locus(
     mdata: MuData,
     table: pd.DataFrame,
@@ -50,16 +51,9 @@ def locus(
         the gene is drawn over the peaks that lie inside it.
     level
         The adjusted p-value under which a peak is linked.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
 
     Examples
     --------

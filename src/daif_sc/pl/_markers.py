@@ -10,6 +10,7 @@ from ..markers.ranking import COLUMNS
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn
+from ._public import public_plot
 from ._tables import cluster_column
 from ._text import label, labels
 
@@ -17,6 +18,7 @@ from ._text import label, labels
 USUAL_WIDTH = 80
 
 
+@public_plot
 def markers(
     table: pd.DataFrame,
     n_features: int | None = None,
@@ -38,10 +40,7 @@ def markers(
         How many of its best features each cluster adds in each modality. By default 1 to 5, as the width allows.
     ax
         The axes whose place the plot and its legends take; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
     Returns
     -------

@@ -12,17 +12,18 @@ from numpy import ndarray
 from ..io.columns import find_column, obs_column
 from ..io.container import require_mudata
 from ..io.names import names
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..storage.entry import any_entry, stored_entry
 from ._canvas import Canvas, Drawn, given_axes, legend, plain, row_font_size
 from ._colors import MAX_COLORS, as_categories, category_colors
 from ._embedding import coordinates, scatter
 from ._outcomes import Classification, Outcome, Regression, Survival, numbers
+from ._public import public_plot
 from ._results import one_or_several
 from ._text import label, labels
 
 
-@blames("mdata")
+@public_plot
 def prediction(
     mdata: MuData,
     *,
@@ -54,18 +55,12 @@ def prediction(
         An obs column, such as the cell type. Plots each group's error instead, as in the paper's Figure 1: on the UMAP
         of :func:`~daif_sc.pl.umap`, which is computed if absent, and as bars. The error is the RMSE, the share of wrong
         labels, or 1 minus Harrell's concordance.
-    key
-        The `key_added` of the integration.
+    {key}
     ax
         The axes to draw into; a new figure by default. With `groupby`, two axes, or one for the bars alone.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes (a list for two panels) if the plot is not shown, and otherwise None.
+    {returns_panels}
     """
     name, record = prediction_record(mdata, key, name)
     outcome, known = _read(mdata, record, f"{key}_{name}", truth)

@@ -11,11 +11,12 @@ from ..get._reading import feature_names, program_table, programs_of, read_activ
 from ..io.columns import usual_labels
 from ..io.names import examples
 from ..runtime.arguments import whole_number
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..stats.groups import group_means
 from ._canvas import Canvas, Drawn, plain, row_font_size, slanted_names
 from ._covariate import Covariate
 from ._heatmap import signed_heatmap
+from ._public import public_plot
 from ._results import one_or_several, result_entry
 from ._text import label
 
@@ -25,7 +26,7 @@ DARKEST = 3
 KINDS = ["cell type", "activity", "technical"]
 
 
-@blames("mdata")
+@public_plot
 def programs(
     mdata: MuData,
     by: str | None = None,
@@ -52,18 +53,9 @@ def programs(
         The names of those to show. By default the 60 largest, of which those that reproduce go first.
     n_features
         How many features to write for each.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     entry, table = result_entry(mdata, key), program_table(mdata, key)
     whole_number("n_features", n_features, 1)

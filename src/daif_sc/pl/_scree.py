@@ -10,10 +10,11 @@ from mudata import MuData
 
 from ..core.data.modality import Spectrum
 from ..io.names import names
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..storage.entry import load, load_reference
 from ._canvas import Canvas, Drawn, legend, log_scale, plain
 from ._colors import palette
+from ._public import public_plot
 from ._results import one_or_several, reference_entry
 from ._text import labels
 
@@ -21,7 +22,7 @@ from ._text import labels
 NEGLIGIBLE = 1e-2
 
 
-@blames("mdata")
+@public_plot
 def scree(
     mdata: MuData,
     modality: str | Sequence[str] | None = None,
@@ -40,22 +41,15 @@ def scree(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
+    {reference}
     modality
         One modality or several; by default all, also those that were left out.
-    key
-        The `key_added` of the integration.
+    {key}
     ax
         Axes for each modality, or one to overlay them in; a new figure with a panel for each by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes (a list for several panels) if the plot is not shown, and otherwise None.
+    {returns_panels}
     """
     entry = reference_entry(mdata, key)
     known = list(names(entry["params"]["modalities"]))

@@ -13,12 +13,13 @@ from numpy import ndarray
 from ..heads.hazard import Hazard
 from ..io.columns import find_column, obs_column
 from ..io.names import names
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..storage.entry import load
 from ._canvas import Canvas, Drawn, legend, plain
 from ._colors import as_categories, category_colors
 from ._outcomes import RISK_COLORS, Survival, draw_kaplan_meier, numbers
 from ._prediction import prediction_record, read_truth
+from ._public import public_plot
 from ._text import label, labels
 
 MAX_CURVES = 12
@@ -26,7 +27,7 @@ MAX_STEPS = 300
 THIRDS = {"low risk": RISK_COLORS[0], "middle risk": "#888888", "high risk": RISK_COLORS[1]}
 
 
-@blames("mdata")
+@public_plot
 def survival(
     mdata: MuData,
     *,
@@ -54,18 +55,9 @@ def survival(
     truth
         The `(time, event)` pair of obs columns; by default the predictor's target, if `mdata` has it. Samples without
         an outcome are then left out of both curves.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     name, record = prediction_record(mdata, key, name, "survival")
     if "hazard" not in record:

@@ -11,13 +11,14 @@ from numpy import ndarray
 from ..get._reading import feature_names, locate_factor, marked, read_factors
 from ..reference.rereading import features_of, read_cells
 from ..runtime.arguments import whole_number
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..stats.groups import group_means
 from ..storage.entry import load_reference
 from ..storage.reference import Reference
 from ._canvas import Canvas, Drawn
 from ._covariate import Covariate
 from ._heatmap import signed_heatmap
+from ._public import public_plot
 from ._results import reference_entry
 from ._text import label
 
@@ -26,7 +27,7 @@ MAX_COLUMNS = 250
 LIMIT = 2.5
 
 
-@blames("mdata")
+@public_plot
 def heatmap(
     mdata: MuData,
     factor: str,
@@ -46,8 +47,7 @@ def heatmap(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
+    {reference}
     factor
         A name such as `"rna_0"`.
     color
@@ -56,18 +56,9 @@ def heatmap(
         The most features to show.
     denoise
         Show what the factors imply instead of what was measured. This does not read the matrix.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     modality, index = locate_factor(entry := reference_entry(mdata, key), factor, "factor")
     covariate = None if color is None else Covariate.of(mdata, color, "color")

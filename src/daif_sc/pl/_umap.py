@@ -17,16 +17,17 @@ from ..io.container import require_mudata
 from ..io.names import examples
 from ..reference.normalising import SCALES, Normaliser
 from ..runtime.arguments import whole_number
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..storage.entry import any_entry
 from ._canvas import Canvas, Drawn, given_axes
 from ._colors import as_categories, category_colors
 from ._embedding import MAX_POINT_SIZE, coordinates, on_reference, scatter
+from ._public import public_plot
 from ._results import check_modality, one_or_several, result_entry
 from ._text import label
 
 
-@blames("mdata")
+@public_plot
 def umap(
     mdata: MuData,
     color: str | Sequence[str] | None = None,
@@ -64,20 +65,14 @@ def umap(
     layer
         A layer whose features are drawn as they are. By default they are on the scale of
         :func:`get.normalized <daif_sc.get.normalized>`, which the colour bar names.
-    key
-        The `key_added` of the integration.
+    {key}
     ax
         The axes to draw into, one for each `color`; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
     **kwargs
         Passed to :func:`scanpy.pl.embedding` for each panel, such as `size`, `cmap`, `vmax` or `legend_loc`.
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes (a list for several colours) if the plot is not shown, and otherwise None.
+    {returns_panels}
     The coordinates are in
 
     `.obsm["X_daif_umap"]`

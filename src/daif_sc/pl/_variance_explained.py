@@ -9,10 +9,10 @@ from matplotlib.patches import Patch
 from mudata import MuData
 
 from .. import tl
-from ..runtime.errors import blames
 from ._canvas import Canvas, Drawn, legend, plain, row_font_size
 from ._colors import palette
 from ._heatmap import heatmap
+from ._public import public_plot
 from ._text import labels
 
 PARTS = {"shared": "#4393c3", "unique": "#e08214", "unresolved": "#d9d9d9"}
@@ -20,7 +20,7 @@ TECHNICAL = "#999999"
 MAX_BARS = 36
 
 
-@blames("mdata")
+@public_plot
 def variance_explained(
     mdata: MuData,
     *,
@@ -34,24 +34,14 @@ def variance_explained(
 
     Parameters
     ----------
-    mdata
-        A MuData that went through :func:`~daif_sc.tl.integrate`.
+    {reference}
     by
         `"pair"` for a heatmap of what each row's modality predicts of each column's. `"modality"` for bars of the
         shared, unique and unresolved signal. `"factor"` for the leading factors' shares of their modality:
         hatched if borrowed, and grey if technical. The other factors' sum is drawn as one bar.
-    key
-        The `key_added` of the integration.
-    ax
-        The axes to draw into; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {key_ax_show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes if the plot is not shown, and otherwise None.
+    {returns}
     """
     table = tl.variance_explained(mdata, by=by, key=key)
     table = _leading(table) if by == "factor" else table

@@ -13,10 +13,12 @@ from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn, legend, plain
 from ._colors import palette
 from ._heatmap import LEVELS
+from ._public import public_plot
 from ._tables import cluster_column
 from ._text import label
 
 
+@public_plot
 def volcano(
     table: pd.DataFrame,
     *,
@@ -40,14 +42,9 @@ def volcano(
         The most panels to draw: those with the smallest p-values.
     ax
         The axes to draw into, one for each panel or one for all; a new figure by default.
-    show
-        Show the figure instead of returning the axes. None follows `scanpy.settings.autoshow`.
-    return_fig
-        Return the figure, without showing it.
+    {show}
 
-    Returns
-    -------
-    The figure if `return_fig`, the axes (a list for several panels) if the plot is not shown, and otherwise None.
+    {returns_panels}
 
     Examples
     --------
