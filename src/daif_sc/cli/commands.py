@@ -168,12 +168,7 @@ def integrate(args: Namespace) -> None:
             tl.programs(mdata, key=args.key)
         for predictor in predictors:
             tl.fit_predictor(mdata, **predictor, key=args.key, rng=args.rng)
-        _write(
-            args,
-            mdata,
-            _h5mu(mdata),
-            partial(report.write_integration, mdata, args.key, [source.path for source in inputs]),
-        )
+        _write(args, mdata, _h5mu(mdata), partial(report.write_integration, mdata, args.key, inputs))
 
 
 def _chosen_predictors(args: Namespace, reference: MuData) -> list[str]:
@@ -194,8 +189,8 @@ def predict(args: Namespace) -> None:
     with closing(read_h5mu(args.reference, backed=True)) as reference:
         fitted, names = load_reference(reference, args.key), _chosen_predictors(args, reference)
         trained = {name: load_predictor(reference, args.key, name) for name in names}
-    recipes, has_curves = fitted.recipes, [name for name, own in trained.items() if own.predictor.task == "survival"]
-    labels = [*fitted.terms.batches, *(column for own in trained.values() for column in own.label_columns)]
+    recipes, has_curves = fitted.recipes, [name for name in names if trained[name].predictor.task == "survival"]
+    labels = [*fitted.terms.batches, *(column for name in names for column in trained[name].label_columns)]
     if args.times and not has_curves:
         raise InputError(f"--times needs a survival predictor, and there is none among {names}.")
     with _open(
@@ -214,8 +209,7 @@ def predict(args: Namespace) -> None:
         output = _h5mu(query)
         if args.output.suffix.lower() in TABLES:
             output = partial(write_table, prediction_table(query, args.key, names), plain=args.plain_names)
-        files = [source.path for source in inputs]
-        _write(args, query, output, partial(report.write_prediction, query, reference, args.key, names, files))
+        _write(args, query, output, partial(report.write_prediction, query, reference, args.key, names, inputs))
 
 
 def model(args: Namespace) -> None:
@@ -243,8 +237,7 @@ def compare(args: Namespace) -> None:
             if path and found is not None
         }
         if args.report:
-            files = [source.path for source in inputs]
-            writers[args.report] = partial(report.write_comparison, mdata, study, table, features, files)
+            writers[args.report] = partial(report.write_comparison, mdata, study, table, features, inputs)
         write_all(writers)
 
 
@@ -266,7 +259,7 @@ def demo(args: Namespace) -> None:
         tl.integrate(mdata)
         clusters = any_entry(mdata, "daif")["clusters"]
         for cluster in sorted(set(clusters.values())):
-            members = ", ".join(name for name, own in clusters.items() if own == cluster)
+            members = ", ".join(name for name in clusters if clusters[name] == cluster)
             say(f"Fusion cluster {cluster}: {members}", sys.stdout)
         logger.info("drawing the plots")
         draw_dendrogram, draw_umap = report.overview(mdata, "daif")

@@ -200,10 +200,10 @@ def _parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, usage: str) -> ArgumentParser:
-        own = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", prog=f"daif-sc {name}")
-        own.usage = f"%(prog)s {usage} [options]"
-        own.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-        return own
+        sub = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", prog=f"daif-sc {name}")
+        sub.usage = f"%(prog)s {usage} [options]"
+        sub.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+        return sub
 
     integrate = command("integrate", "integrate modalities, and train predictors", "INPUT... -o OUT.h5mu")
     integrate.add_argument("inputs", nargs="+", metavar="INPUT", help=_INPUTS)
