@@ -6,6 +6,7 @@ from ._comparison import comparison
 from ._convergence import convergence
 from ._dendrogram import dendrogram
 from ._factors import factors
+from ._heatmap import heatmap
 from ._loadings import loadings
 from ._locus import locus
 from ._markers import markers
@@ -13,7 +14,6 @@ from ._prediction import prediction
 from ._programs import programs
 from ._scree import scree
 from ._survival import survival
-from ._top_features import heatmap
 from ._umap import umap
 from ._variance_explained import variance_explained
 from ._volcano import volcano

@@ -7,7 +7,7 @@ from mudata import MuData
 
 from ..core.fusion.dependence import PERMUTATIONS
 from ._canvas import Canvas, Drawn
-from ._heatmap import heatmap
+from ._grids import square_heatmap
 from ._public import public_plot
 from ._results import Clusters, reference_entry
 
@@ -37,15 +37,15 @@ def affinity(
     values, p_values = (np.asarray(entry[slot])[np.ix_(order, order)] for slot in ("affinity", "p_values"))
     side = max(2.9, 0.65 * len(order))
     canvas = Canvas(ax, size=(side, side))
-    (ax,) = canvas.axes
+    ax = canvas.ax
 
     texts = {(i, j): _pair(value, float(p_values[i, j])) for (i, j), value in np.ndenumerate(values)}
     texts |= {(i, i): f"cluster\n{cluster}" for i, cluster in enumerate(clusters.labels[order])}
-    heatmap(ax, values, clusters.modalities[order], texts, "affinity")
+    square_heatmap(ax, values, clusters.modalities[order], texts, "affinity")
     for cluster in range(clusters.count):
-        own = np.flatnonzero(clusters.labels[order] == cluster)
-        corner = own[0] - 0.5, own[0] - 0.5
-        ax.add_patch(Rectangle(corner, len(own), len(own), fill=False, color="darkorange", lw=2.5, clip_on=False))
+        members = np.flatnonzero(clusters.labels[order] == cluster)
+        corner, width = (members[0] - 0.5, members[0] - 0.5), len(members)
+        ax.add_patch(Rectangle(corner, width, width, fill=False, color="darkorange", lw=2.5, clip_on=False))
     ax.spines[:].set_visible(False)
     ax.set_title("Dependence between modalities")
     return canvas.finish(show, return_fig)

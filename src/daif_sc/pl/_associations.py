@@ -13,7 +13,7 @@ from ..io.container import require_mudata
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn, slanted_names
-from ._heatmap import signed_heatmap, stars, write_cells
+from ._grids import signed_heatmap, stars, write_cells
 from ._public import public_plot
 from ._text import label
 
@@ -68,10 +68,10 @@ def associations(
     shown = shown[np.lexsort((-known.mean(1), np.abs(known).argmax(1) * (not title)))]
     size = np.clip([0.5 * len(names), 0.18 * len(shown)], 1.5, 40)
     canvas = Canvas(ax, size=(size[0], size[1]))
-    (ax,) = canvas.axes
+    ax = canvas.ax
 
     signed_heatmap(ax, effects[shown], list(factors[shown]), 1, "effect")
-    texts = {(i, j): own for (i, j), value in np.ndenumerate(adjusted[shown]) if (own := stars(value))}
+    texts = {(i, j): text for (i, j), value in np.ndenumerate(adjusted[shown]) if (text := stars(value))}
     write_cells(ax, texts, np.abs(effects[shown]) > 0.6)
     slanted_names(ax, list(names))
     ax.set_title(label(title, 60))

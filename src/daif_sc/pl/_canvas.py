@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from math import ceil
 from typing import Any, TypeAlias
 
@@ -22,7 +22,7 @@ from ._text import add_fallback_fonts, labels
 
 Drawn: TypeAlias = Figure | Axes | list[Axes] | None
 
-MAX_COLUMNS = 4
+PANELS_PER_ROW = 4
 LEGEND_ROWS = 20
 PADDING = 0.2
 
@@ -41,8 +41,8 @@ class Canvas:
         size: tuple[float, float] = (4, 3.2),
         overlay: bool = False,
     ) -> None:
-        self.size, self.is_own = size, ax is None
-        self.columns = ceil(panels / ceil(panels / MAX_COLUMNS))
+        self.size, self.is_new = size, ax is None
+        self.columns = ceil(panels / ceil(panels / PANELS_PER_ROW))
         self.rows = ceil(panels / self.columns)
         if ax is None:
             figure = plt.figure(figsize=(size[0] * self.columns, size[1] * self.rows), layout="none")
@@ -51,21 +51,23 @@ class Canvas:
         else:
             self.axes = given_axes(ax, panels, overlay=overlay)
         self.figure: Figure = self.axes[0].figure.figure
+        # The only panel of most plots; and the one that a legend of all panels stands beside.
+        self.ax, self.top_right = self.axes[0], self.axes[: self.columns][-1]
 
     def finish(self, show: bool | None, return_fig: bool, inner: Axes | None = None) -> Drawn:
         """`inner` is the main one of the axes that scanpy has put in the place of the only panel."""
         for ax in self.axes if inner is None else [inner]:
             add_fallback_fonts(ax)
-        if self.is_own and inner is not None:
+        if self.is_new and inner is not None:
             self._make_margins()
-        elif self.is_own:
+        elif self.is_new:
             self._make_room()
         if return_fig:
             return self.figure
         if sc.settings.autoshow if show is None else show:
             plt.show()
             return None
-        return inner or (self.axes[0] if len(self.axes) == 1 else self.axes)
+        return inner or (self.ax if len(self.axes) == 1 else self.axes)
 
     def _make_margins(self) -> None:
         """Grow the figure by whatever stands outside it."""
@@ -137,6 +139,11 @@ def plain(ax: Axes) -> None:
 def row_font_size(ax: Axes, rows: int) -> float:
     """The size in points at which this many lines fit above each other."""
     return float(np.clip(0.8 * 72 * ax.bbox.height / ax.figure.dpi / rows, 2, FontProperties(size="small").get_size()))
+
+
+def row_names(ax: Axes, texts: Collection[str]) -> None:
+    """Beside the y axis, at 0, 1, ..., and small enough to stand above each other."""
+    ax.set_yticks(range(len(texts)), texts, size=row_font_size(ax, len(texts)))
 
 
 def slanted_names(ax: Axes, names: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""scanpy's palettes, and the colours that the user has stored for an obs column."""
+"""The plots' own colours, scanpy's palettes, and the colours that the user has stored for an obs column."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..runtime.labels import label_name
 # Under its preview of version 2, scanpy keeps the matplotlib functions in `pl.legacy`.
 scanpy_pl: Any = getattr(sc.pl, "legacy", sc.pl)
 
-GREY = "#999999"
+BLUE, RED, GREY, PALE = "#4393c3", "#d6604d", "#999999", "#c4c4c4"
 MAX_COLORS = len(scanpy_pl.palettes.default_102)
 
 
@@ -38,8 +38,8 @@ def as_categories(column: pd.Series) -> pd.Categorical:
 
 def category_colors(mdata: MuData, key: str, categories: pd.Index) -> list[str]:
     """From `uns["<column>_colors"]` of the MuData or of a modality, and else scanpy's own. Nothing is stored."""
-    own = [(adata, key.removeprefix(f"{name}:")) for name, adata in mdata.mod.items() if key.startswith(f"{name}:")]
-    for holder, column in (mdata, key), *(own or [(adata, key) for adata in mdata.mod.values()]):
+    named = [(adata, key.removeprefix(f"{name}:")) for name, adata in mdata.mod.items() if key.startswith(f"{name}:")]
+    for holder, column in (mdata, key), *(named or [(adata, key) for adata in mdata.mod.values()]):
         stored = list(holder.uns.get(f"{column}_colors", ()))
         if not stored:
             continue

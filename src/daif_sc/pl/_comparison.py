@@ -4,18 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..donors.tables import ABUNDANCE, TYPE_COLUMNS
 from ..runtime.errors import InputError
-from ._canvas import Canvas, Drawn, colorbar, row_font_size, slanted_names
-from ._heatmap import stars, write_cells
+from ._canvas import Canvas, Drawn, row_names, slanted_names
+from ._grids import color_cells, stars, write_cells
 from ._public import public_plot
-from ._tables import cluster_column
+from ._results import cluster_column
 from ._text import label, labels
 
-DARKEST = 6
+DARKEST_LOG_P = 6
 
 
 @public_plot
@@ -57,9 +56,8 @@ def _draw(ax: Axes, table: pd.DataFrame, by: str, is_mixed: bool) -> None:
     effects, adjusted = np.full((2, len(types), len(whats)), np.nan)
     effects[rows, columns], adjusted[rows, columns] = table[["effect", "p_adjusted"]].to_numpy(float).T
     contrasts = dict(zip(zip(rows, columns, strict=True), table["contrast"], strict=True))
-    depth = -np.log10(np.maximum(adjusted, 10.0**-DARKEST))
-    colors = colormaps["Purples"].with_extremes(bad="lightgrey")
-    colorbar(ax, ax.imshow(depth, cmap=colors, vmin=0, vmax=DARKEST, aspect="auto"), "-log10 adjusted p")
+    depth = -np.log10(np.maximum(adjusted, 10.0**-DARKEST_LOG_P))
+    color_cells(ax, depth, "Purples", "-log10 adjusted p", vmin=0, vmax=DARKEST_LOG_P)
     texts = {
         (i, j): (f"{effect:.2f}" if whats[j] == ABUNDANCE else f"{effect:.0%}")
         + stars(adjusted[i, j])
@@ -67,9 +65,8 @@ def _draw(ax: Axes, table: pd.DataFrame, by: str, is_mixed: bool) -> None:
         for (i, j), effect in np.ndenumerate(effects)
         if np.isfinite(effect)
     }
-    write_cells(ax, texts, depth > 0.6 * DARKEST)
-    ax.set_yticks(range(len(types)), labels(types), size=row_font_size(ax, len(types)))
-    slanted_names(ax, [f"{own} (log2)" if own == ABUNDANCE else own for own in whats])
-    ax.grid(False)
+    write_cells(ax, texts, depth > 0.6 * DARKEST_LOG_P)
+    row_names(ax, labels(types))
+    slanted_names(ax, [f"{what} (log2)" if what == ABUNDANCE else what for what in whats])
     ax.spines[:].set_visible(False)
     ax.set_title("" if is_mixed else label(table["contrast"].iloc[0], 60))

@@ -72,9 +72,9 @@ def convergence(
     else:
         squares.set(ylabel="mean square", title="Size of each factor", ylim=(0, 1.05 * max(squares.dataLim.y1, 1)))
         changes.set(ylabel="relative change", title="Change of the factors")
-    for own in canvas.axes:
-        own.set(xlabel="iteration", xlim=(0.7, max(len(history.change) for history in histories) + 0.3))
-        own.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-        plain(own)
+    for panel in canvas.axes:
+        panel.set(xlabel="iteration", xlim=(0.7, max(len(history.change) for history in histories) + 0.3))
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        plain(panel)
     legend(changes, handles)
     return canvas.finish(show, return_fig)

@@ -34,7 +34,7 @@ def dendrogram(
     clusters = Clusters.of(reference_entry(mdata, key))
     size, leaves, colors = len(clusters.labels), clusters.leaves, clusters.colors
     canvas = Canvas(ax, size=(4, max(1.5, 0.35 * size)))
-    (ax,) = canvas.axes
+    ax = canvas.ax
 
     # By node, the leaves first: its place on the two axes, and the cluster that holds all of it.
     rows, heights, owners = list(np.argsort(leaves).astype(float)), [0.0] * size, list(clusters.labels)

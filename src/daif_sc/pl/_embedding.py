@@ -76,7 +76,10 @@ def _factors(
     if not np.asarray(entry["factor_weight"])[columns].any():
         raise InputError(f"Cluster {cluster} has no weight in the embedding. Plot its `modality`.", "cluster")
     # Cells without any of the cluster's modalities all sit at the prior's mean, and would pass for a type.
-    return factors[:, columns], rows & _measured(mdata, set(owners[columns]))
+    measured = np.zeros(mdata.n_obs, bool)
+    for name in set(owners[columns]).intersection(mdata.mod):
+        measured[cell_positions(mdata, name)] = True
+    return factors[:, columns], rows & measured
 
 
 def on_reference(
@@ -110,13 +113,6 @@ def _among(factors: ndarray, known: ndarray, places: ndarray) -> ndarray:
     return points
 
 
-def _measured(mdata: MuData, modalities: set[str]) -> ndarray:
-    measured = np.zeros(mdata.n_obs, bool)
-    for name in modalities.intersection(mdata.mod):
-        measured[cell_positions(mdata, name)] = True
-    return measured
-
-
 class _ApproximateNeighbors:
     """pynndescent's search as scanpy 1.11 needs it: in a sparse matrix, not an array, and the nearest first."""
 
@@ -148,6 +144,11 @@ def _layout(factors: ndarray) -> ndarray:
     return adata.obsm["X_umap"]
 
 
+def point_size(count: int) -> float:
+    """scanpy's own suits thousands of cells, and lets a few dozen samples cover each other."""
+    return min(120_000 / max(count, 1), MAX_POINT_SIZE)
+
+
 def scatter(
     ax: Axes,
     points: ndarray,
@@ -160,15 +161,15 @@ def scatter(
     rows = np.isfinite(points).all(1)
     adata = AnnData(obs=pd.DataFrame(index=np.flatnonzero(rows).astype(str)))
     adata.obsm["X_umap"] = points[rows]
-    # scanpy's own size suits thousands of cells, and lets a few dozen samples cover each other.
-    defaults: dict[str, Any] = {"size": min(120_000 / max(adata.n_obs, 1), MAX_POINT_SIZE), "colorbar_loc": None}
+    defaults: dict[str, Any] = {"size": point_size(adata.n_obs), "colorbar_loc": None}
     if isinstance(values, pd.Categorical):
         shown = dict(zip(values.categories, labels(values.categories), strict=True))
-        own = values[rows].remove_unused_categories()
-        adata.obs["color"] = own.rename_categories(shown)
-        adata.uns["color_colors"] = [c for name, c in zip(shown, colors or (), strict=True) if name in own.categories]
+        present = values[rows].remove_unused_categories()
+        adata.obs["color"] = present.rename_categories(shown)
+        color_of = dict(zip(shown, colors or (), strict=True))
+        adata.uns["color_colors"] = [color_of[name] for name in present.categories]
         defaults |= {"na_in_legend": "NA" not in shown, "legend_fontsize": "small"}
-        if len(own.categories) > MAX_COLORS:
+        if len(present.categories) > MAX_COLORS:
             defaults["legend_loc"] = "none"
         if (groups := options.get("groups")) is not None:
             options["groups"] = [shown.get(str(g), g) for g in ([groups] if isinstance(groups, str) else groups)]

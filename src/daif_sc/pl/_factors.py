@@ -19,7 +19,8 @@ from ..runtime.errors import InputError
 from ..runtime.labels import label_codes
 from ..stats.groups import group_means
 from ._canvas import Canvas, Drawn, colorbar, legend, plain, slanted_names
-from ._covariate import Covariate
+from ._coloring import Coloring
+from ._colors import BLUE
 from ._public import public_plot
 from ._results import one_or_several, result_entry
 from ._text import label
@@ -73,7 +74,7 @@ def factors(
     >>> daif.pl.factors(mdata, "cell_type", "rna_1", against="rna_0")
     >>> daif.pl.factors(mdata[mdata.obs["cell_type"] == "NK"], "condition", "IFI44L_IFI6_XAF1", groups="donor")
     """
-    entry, table, covariate = result_entry(mdata, key), get.factors(mdata, key=key), Covariate.of(mdata, color, "color")
+    entry, table, coloring = result_entry(mdata, key), get.factors(mdata, key=key), Coloring.of(mdata, color, "color")
     names = [_closest(mdata, color, against, key)] if factors is None else one_or_several("factors", factors)
     for argument, name in [("factors", name) for name in names] + [("against", against)] * (against is not None):
         if name not in table and "programs" in entry and name in entry["programs"].index:
@@ -83,10 +84,10 @@ def factors(
         if table[name].isna().all():
             raise InputError(f"No cell has the modality {modality!r}, which {name!r} belongs to.", argument)
     if groups is not None:
-        table, covariate = _by_group(
-            table[list({*names, against} - {None})], covariate, label_column(mdata, groups, "groups")
+        table, coloring = _by_group(
+            table[list({*names, against} - {None})], coloring, label_column(mdata, groups, "groups")
         )
-    width = 3.4 if against is not None else float(np.clip(0.3 * len(covariate.categories), 3.4, 20))
+    width = 3.4 if against is not None else float(np.clip(0.3 * len(coloring.categories), 3.4, 20))
     canvas = Canvas(ax, len(names), size=(width, 3.0))
 
     for panel, name in zip(canvas.axes, names, strict=True):
@@ -96,13 +97,13 @@ def factors(
                 panel,
                 table[against].rename(marked(entry, against)),
                 values,
-                covariate,
+                coloring,
                 with_key=panel is canvas.axes[-1],
             )
-        elif covariate.categories:
-            _violins(panel, values, covariate, groups is not None)
+        elif coloring.categories:
+            _violins(panel, values, coloring, groups is not None)
         else:
-            panel.scatter(covariate.values, values, color="#4393c3", **_point_style(len(values)))
+            panel.scatter(coloring.values, values, color=BLUE, **_point_style(len(values)))
             panel.set_xlabel(label(color))
         panel.set_ylabel(label(marked(entry, name)) + f"\nmean of each {label(groups, 20)}" * (groups is not None))
         plain(panel)
@@ -116,48 +117,48 @@ def _closest(mdata: MuData, color: str, against: str | None, key: str) -> str:
     return table["effect"].abs().fillna(0).mask(table.index == against, -1).idxmax()
 
 
-def _by_group(table: pd.DataFrame, covariate: Covariate, groups: pd.Series) -> tuple[pd.DataFrame, Covariate]:
+def _by_group(table: pd.DataFrame, coloring: Coloring, groups: pd.Series) -> tuple[pd.DataFrame, Coloring]:
     codes = label_codes(groups)[0]
-    if not (is_known := (codes >= 0) & ~np.isnan(covariate.values)).any():
-        raise InputError(f"No cell has both {covariate.name!r} and {groups.name!r}.", "groups")
-    pairs = np.column_stack([codes, covariate.values * bool(covariate.categories)])[is_known]
+    if not (is_known := (codes >= 0) & ~np.isnan(coloring.values)).any():
+        raise InputError(f"No cell has both {coloring.name!r} and {groups.name!r}.", "groups")
+    pairs = np.column_stack([codes, coloring.values * bool(coloring.categories)])[is_known]
     samples = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
-    means = group_means(np.column_stack([covariate.values, table])[is_known], samples)
-    return pd.DataFrame(means[:, 1:], columns=table.columns), replace(covariate, values=means[:, 0])
+    means = group_means(np.column_stack([coloring.values, table])[is_known], samples)
+    return pd.DataFrame(means[:, 1:], columns=table.columns), replace(coloring, values=means[:, 0])
 
 
 def _point_style(count: int) -> dict[str, Any]:
     return {"s": float(np.clip(12_000 / count, 0.5, 18)), "linewidths": 0, "rasterized": True}
 
 
-def _two_factors(ax: Axes, x: pd.Series, y: ndarray, covariate: Covariate, *, with_key: bool) -> None:
+def _two_factors(ax: Axes, x: pd.Series, y: ndarray, coloring: Coloring, *, with_key: bool) -> None:
     order = np.random.default_rng(0).permutation(len(y))  # Or the last sample would cover all others.
-    ax.scatter(x.to_numpy()[order], y[order], c=covariate.rgba(order), **_point_style(len(y)))
+    ax.scatter(x.to_numpy()[order], y[order], c=coloring.rgba(order), **_point_style(len(y)))
     ax.set_xlabel(label(x.name))
-    if with_key and covariate.categories:
-        legend(ax, covariate.handles(), label(covariate.name))
+    if with_key and coloring.categories:
+        legend(ax, coloring.handles(), label(coloring.name))
     elif with_key:
-        colorbar(ax, ScalarMappable(covariate.norm, "viridis"), label(covariate.name))
+        colorbar(ax, ScalarMappable(coloring.norm, "viridis"), label(coloring.name))
 
 
-def _violins(ax: Axes, values: ndarray, covariate: Covariate, are_groups: bool) -> None:
+def _violins(ax: Axes, values: ndarray, coloring: Coloring, are_groups: bool) -> None:
     jitter = np.random.default_rng(0)
-    for place, color in enumerate(covariate.colors):
-        own = np.sort(values[(covariate.values == place) & np.isfinite(values)])
-        if not len(own):
+    for place, color in enumerate(coloring.colors):
+        members = np.sort(values[(coloring.values == place) & np.isfinite(values)])
+        if not len(members):
             continue
-        if own[-1] > own[0]:
-            outline = own[np.linspace(0, len(own) - 1, min(len(own), MAX_VIOLIN_CELLS)).astype(int)]
+        if members[-1] > members[0]:
+            outline = members[np.linspace(0, len(members) - 1, min(len(members), MAX_VIOLIN_CELLS)).astype(int)]
             bodies: Any = ax.violinplot(outline, [place], widths=0.85, showextrema=False)["bodies"]
             bodies[0].set(facecolor=color, alpha=0.8)
-        if are_groups or len(own) < FEW_CELLS:
+        if are_groups or len(members) < FEW_CELLS:
             ax.scatter(
-                place + jitter.uniform(-0.15, 0.15, len(own)),
-                own,
+                place + jitter.uniform(-0.15, 0.15, len(members)),
+                members,
                 s=12 if are_groups else 4,
                 color="#333333",
                 linewidths=0,
             )
-        ax.hlines(np.median(own), place - 0.25, place + 0.25, color="black", linewidth=1.2)
-    slanted_names(ax, covariate.categories)
-    ax.set(xlim=(-0.6, len(covariate.categories) - 0.4), xlabel=label(covariate.name))
+        ax.hlines(np.median(members), place - 0.25, place + 0.25, color="black", linewidth=1.2)
+    slanted_names(ax, coloring.categories)
+    ax.set(xlim=(-0.6, len(coloring.categories) - 0.4), xlabel=label(coloring.name))

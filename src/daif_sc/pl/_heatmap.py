@@ -1,64 +1,119 @@
-"""Labelled heatmaps."""
-
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
-from matplotlib.text import Text
+from matplotlib.cm import ScalarMappable
+from mudata import MuData
 from numpy import ndarray
 
-from ._canvas import colorbar, row_font_size
-from ._text import labels
+from ..get._reading import feature_names, locate_factor, marked, read_factors
+from ..reference.rereading import features_of, read_cells
+from ..runtime.errors import InputError
+from ..stats.groups import group_means
+from ..storage.entry import load_reference
+from ..storage.reference import Reference
+from ._canvas import Canvas, Drawn
+from ._coloring import Coloring
+from ._grids import signed_heatmap
+from ._public import public_plot
+from ._results import largest_loadings, reference_entry
+from ._text import label
 
-FONT_SIZES = 4, 10
-LEVELS = np.array([0.05, 0.01, 0.001])
-
-
-class _CellText(Text):
-    """Sized when it is drawn, since a layout engine may shrink the axes until then. `room` is a cell's size in ems."""
-
-    room: ndarray
-
-    def draw(self, renderer: RendererBase) -> None:
-        cell = np.ptp(self.get_transform().transform([(0, 0), (1, 1)]), axis=0) / renderer.points_to_pixels(1.0)
-        if (size := float(np.min(cell / self.room))) >= FONT_SIZES[0]:
-            self.get_fontproperties().set_size(min(size, FONT_SIZES[1]))
-            super().draw(renderer)
-
-
-def heatmap(ax: Axes, values: ndarray, names: ndarray, texts: Mapping[tuple[int, int], str], scale: str) -> None:
-    """Of values from 0 to 1. `names` label rows and columns. NaN is grey, and `texts` too small to read are omitted."""
-    image = ax.imshow(values, cmap=colormaps["Blues"].with_extremes(bad="lightgrey"), vmin=0, vmax=1, aspect="auto")
-    colorbar(ax, image, scale)
-    places, size = range(len(names)), row_font_size(ax, len(names))
-    ax.set_yticks(places, labels(names), size=size)
-    ax.set_xticks(places, labels(names), size=size, rotation=45, ha="right", rotation_mode="anchor")
-    ax.grid(False)
-    write_cells(ax, texts, values > 0.6)
+MAX_CELLS = 5000
+MAX_BINS = 250
+DARKEST_Z = 2.5
 
 
-def signed_heatmap(ax: Axes, values: ndarray, rows: Sequence[str], limit: float, scale: str) -> None:
-    """Blue at `-limit` and red at `limit`. NaN is grey."""
-    colors = colormaps["RdBu_r"].with_extremes(bad="lightgrey")
-    colorbar(ax, ax.imshow(values, cmap=colors, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"), scale)
-    ax.set_yticks(range(len(rows)), labels(rows, 60), size=row_font_size(ax, len(rows)))
-    ax.grid(False)
+@public_plot
+def heatmap(
+    mdata: MuData,
+    factor: str,
+    color: str | None = None,
+    *,
+    n_features: int = 20,
+    denoise: bool = False,
+    key: str = "daif",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    return_fig: bool = False,
+) -> Drawn:
+    """Plot the features with the largest loadings on a factor, across cells in the order of that factor.
+
+    Values are normalised, free of batch effects, and standardised by feature. Up to 5,000 cells are taken evenly along
+    the factor, and neighbours are averaged into at most 250 columns. A missing value is what the factors imply.
+
+    Parameters
+    ----------
+    {reference}
+    factor
+        A name such as `"rna_0"`.
+    color
+        An obs column, for a strip above the cells.
+    n_features
+        The most features to show.
+    denoise
+        Show what the factors imply instead of what was measured. This does not read the matrix.
+    {key_ax_show}
+
+    {returns}
+    """
+    modality, index = locate_factor(entry := reference_entry(mdata, key), factor, "factor")
+    coloring = None if color is None else Coloring.of(mdata, color, "color")
+    reference, factors = load_reference(mdata, key), read_factors(mdata, key)[modality].to_numpy()
+    loadings = reference.model.modalities[modality].loadings
+    top = largest_loadings(loadings[:, index], n_features)
+    if not len(cells := _along(factors[:, index])):
+        raise InputError(f"No cell has the modality {modality!r}, which {factor!r} belongs to.", "factor")
+    values = factors[cells] @ loadings[top].T
+    if not denoise:
+        _put_measured(values, mdata, reference, modality, top, cells, factors[cells])
+    values = (values - values.mean(0)) / np.maximum(values.std(0), 1e-12)
+    columns = group_means(values, np.arange(len(cells)) * min(len(cells), MAX_BINS) // len(cells))
+    canvas = Canvas(ax, size=(5.5, float(np.clip(0.18 * len(top), 1.5, 40))))
+    ax = canvas.ax
+
+    signed_heatmap(ax, columns.T, list(feature_names(reference, modality)[top]), DARKEST_Z, "z-score")
+    ax.set_xticks([])
+    ax.set_xlabel(f"{len(cells):,} cells, from low to high {label(marked(entry, factor))}")
+    if coloring is not None:
+        _strip(ax, coloring, cells)
+    return canvas.finish(show, return_fig)
 
 
-def stars(p_value: float) -> str:
-    return "\N{ASTERISK OPERATOR}" * int(np.sum(p_value < LEVELS))
+def _along(factor: ndarray) -> ndarray:
+    order = np.argsort(factor, kind="stable")[: np.isfinite(factor).sum()]
+    return order[np.linspace(0, len(order) - 1, min(len(order), MAX_CELLS)).round().astype(int)]
 
 
-def write_cells(ax: Axes, texts: Mapping[tuple[int, int], str], is_dark: ndarray) -> None:
-    """Text in the cells at (row, column)."""
-    lines = [text.split("\n") for text in texts.values()] or [[""]]
-    room = np.array([0.68 * (1 + max(len(line) for own in lines for line in own)), 1.4 * max(map(len, lines))])
-    for (row, column), text in texts.items():
-        color = "white" if is_dark[row, column] else "black"
-        artist = _CellText(column, row, text, color=color, ha="center", va="center", in_layout=False)
-        artist.room = room
-        ax.add_artist(artist)
+def _put_measured(
+    values: ndarray, mdata: MuData, reference: Reference, modality: str, top: ndarray, cells: ndarray, factors: ndarray
+) -> None:
+    """Overwrite the implied `values` (cells, top) of the features that the MuData still has."""
+    try:
+        found = features_of(read_cells(mdata, reference, cells, [modality]), reference, modality, cells, factors)
+    except InputError as error:
+        raise InputError(f"The values of {modality!r} cannot be read again, so pass `denoise=True`. {error}") from error
+    if found is not None:
+        _, rows, columns = np.intersect1d(top, found.whitened.features, return_indices=True)
+        values[:, rows] = found.values(columns)
+
+
+def _strip(ax: Axes, coloring: Coloring, cells: ndarray) -> None:
+    height = 0.2 * ax.figure.dpi / ax.bbox.height
+    strip = ax.inset_axes((0, 1 + height / 4, 1, height))
+    strip.imshow(coloring.rgba(cells)[None], aspect="auto", interpolation="nearest")
+    strip.set_xticks([])
+    strip.set_yticks([0], [label(coloring.name)], size="small")
+    strip.grid(False)
+    if coloring.categories:
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1 + 1.5 * height)}
+        longest = max(len(label(name)) for name in coloring.categories)
+        ax.legend(
+            handles=coloring.handles(), ncols=max(1, 70 // (longest + 8)), frameon=False, fontsize="small", **place
+        )
+    else:
+        scale = ax.inset_axes((0.7, 1 + 1.75 * height, 0.3, height / 2))
+        ax.figure.colorbar(ScalarMappable(coloring.norm, "viridis"), cax=scale, location="top")
+        scale.tick_params(labelsize="small")

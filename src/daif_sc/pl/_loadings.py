@@ -4,16 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from ..get._reading import locate_factor, marked
+from ..get._reading import feature_names, locate_factor, marked
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ..storage.entry import load_reference
-from ._canvas import Canvas, Drawn, plain, row_font_size
+from ._canvas import Canvas, Drawn, plain, row_names
+from ._colors import BLUE, RED
 from ._public import public_plot
-from ._results import check_modality, reference_entry
+from ._results import check_modality, largest_loadings, reference_entry
 from ._text import label, labels
-
-POSITIVE, NEGATIVE = "#d6604d", "#4393c3"
 
 
 @public_plot
@@ -52,20 +51,19 @@ def loadings(
         if owner != modality:
             raise InputError(f"'{owner}_{factor}' is a factor of {owner!r}, not of {modality!r}.", "factor")
     reference = load_reference(mdata, key)
-    fitted, recipe = reference.model.modalities[modality], reference.recipes[modality]
+    fitted = reference.model.modalities[modality]
     if whole_number("factor", factor, 0) >= fitted.rank:
         raise InputError(
             f"Modality {modality!r} has rank {fitted.rank}: `factor` must be 0 to {fitted.rank - 1}; got {factor}."
         )
     values = (fitted.loadings / fitted.loading_scale)[:, factor]
-    top = np.argsort(-np.abs(values), kind="stable")[: whole_number("n_features", n_features, 1)]
-    top = top[np.argsort(-values[top], kind="stable")]
+    top = largest_loadings(values, n_features)
     canvas = Canvas(ax, size=(3.4, float(np.clip(0.2 * len(top), 1.2, 40))))
-    (ax,) = canvas.axes
+    ax = canvas.ax
 
-    ax.barh(range(len(top)), values[top], color=[POSITIVE if value > 0 else NEGATIVE for value in values[top]])
+    ax.barh(range(len(top)), values[top], color=[RED if value > 0 else BLUE for value in values[top]])
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks(range(len(top)), labels(recipe.features[recipe.used][top]), size=row_font_size(ax, len(top)))
+    row_names(ax, labels(feature_names(reference, modality)[top]))
     ax.set(ylim=(len(top) - 0.3, -0.7), xlabel="loading", title=label(marked(entry, f"{modality}_{factor}"), 32))
     plain(ax)
     return canvas.finish(show, return_fig)

@@ -19,7 +19,7 @@ from ..runtime.arguments import share
 from ..runtime.errors import InputError, blames
 from ..runtime.log import quietly
 from ._canvas import Canvas, Drawn, legend, plain
-from ._colors import palette
+from ._colors import PALE, palette
 from ._public import public_plot
 from ._text import label
 
@@ -68,14 +68,11 @@ def locus(
         raise InputError(f"`table` has no tested peak of {gene!r} that has a place on the genome.", "gene")
     peaks = peaks[peaks["chrom"] == peaks["chrom"].iloc[0]]
     x, y = (peaks["start"] + peaks["end"]).to_numpy() / 2e3, -np.log10(peaks["p_value"].to_numpy())
-    is_linked, color, top = (
-        (peaks["p_adjusted"] < share("level", level)).to_numpy(),
-        palette(1)[0],
-        max(y.max(), 3) * 1.1,
-    )
+    is_linked = (peaks["p_adjusted"] < share("level", level)).to_numpy()
+    color, top = palette(1)[0], max(y.max(), 3) * 1.1
 
     canvas = Canvas(ax, size=(6, 2.6))
-    (panel,), colors = canvas.axes, np.select([is_linked, peaks["p_value"] < 0.05], [color, "#555555"], "#c4c4c4")
+    panel, colors = canvas.ax, np.select([is_linked, peaks["p_value"] < 0.05], [color, "#555555"], PALE)
     panel.vlines(x, 0, y, colors=list(colors), linewidth=0.7)
     panel.scatter(x, y, s=np.where(is_linked, 22, 8), c=colors, linewidths=0, zorder=3)
     if body := _body(mdata, first, gene, genes, peaks):
@@ -84,8 +81,8 @@ def locus(
         if has_strand:
             panel.plot(end, -0.3 * top, "<" if end < start else ">", color="black")
         turn = np.linspace(0, np.pi, 50)
+        start = start if has_strand else (start + end) / 2
         for peak in x[is_linked]:
-            start = start if has_strand else (body[0] + body[1]) / 2
             depth = 0.22 * top * np.sqrt(abs(peak - start) / np.abs(x - start).max())
             panel.plot(
                 start + (peak - start) * (1 - np.cos(turn)) / 2, -depth * np.sin(turn), color=color, linewidth=0.7
@@ -96,8 +93,8 @@ def locus(
     panel.set_title(f"{label(gene)}: {is_linked.sum()} of {len(peaks)} peaks linked")
     panel.xaxis.set_major_formatter("{x:,.10g}")
     panel.locator_params(axis="x", nbins=6)
-    marks = {f"adjusted p < {level:g}": color, "p < 0.05": "#555555", "other peaks": "#c4c4c4"}
-    handles = [Line2D([], [], marker="o", linestyle="", color=own, label=text) for text, own in marks.items()]
+    marks = {f"adjusted p < {level:g}": color, "p < 0.05": "#555555", "other peaks": PALE}
+    handles = [Line2D([], [], marker="o", linestyle="", color=shade, label=text) for text, shade in marks.items()]
     legend(panel, [*handles, Line2D([], [], color="black", linewidth=2, label="gene")])
     plain(panel)
     return canvas.finish(show, return_fig)
@@ -114,6 +111,6 @@ def _body(mdata: MuData, name: str, gene: str, genes: object, peaks: pd.DataFram
     places = places[plain_chromosomes(places["chrom"]) == plain_chromosomes(peaks["chrom"]).iloc[0]]
     if places.empty:
         raise InputError(f"{gene!r} has no position on the chromosome of its peaks.", "genes")
-    own = places.iloc[np.abs(places["start"] - peaks["start"].median()).argmin()]
-    ends = {False: own["start"] / 1e3, True: own["end"] / 1e3}
-    return ends[own.get("strand") == "-"], ends[own.get("strand") != "-"], own.get("strand") in ("+", "-")
+    nearest = places.iloc[np.abs(places["start"] - peaks["start"].median()).argmin()]
+    start, end, strand = nearest["start"] / 1e3, nearest["end"] / 1e3, nearest.get("strand")
+    return (end, start, True) if strand == "-" else (start, end, strand == "+")

@@ -11,7 +11,7 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn
 from ._public import public_plot
-from ._tables import cluster_column
+from ._results import cluster_column
 from ._text import label, labels
 
 # By default, about this many features are shown in all.
@@ -82,7 +82,7 @@ def markers(
         dot_size_df=pd.DataFrame(np.nan_to_num(shares), names, columns),
         var_group_rotation=0,
         figsize=(canvas.size[0], max(canvas.size[1], 2.2)),
-        ax=canvas.axes[0],
+        ax=canvas.ax,
     )
     dots.style(cmap="Reds", largest_dot=130, dot_max=1).legend(colorbar_title="mean, scaled", size_title="cells (%)")
     main = dots.get_axes()["mainplot_ax"]

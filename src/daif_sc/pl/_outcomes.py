@@ -17,14 +17,13 @@ from ..heads.losses import concordance
 from ..runtime.errors import InputError
 from ..runtime.labels import label_name
 from ._canvas import legend, plain
-from ._colors import as_categories, palette
-from ._heatmap import heatmap
+from ._colors import BLUE, PALE, RED, as_categories, palette
+from ._grids import square_heatmap
 from ._text import label
 
 # More intervals than this hide each other, and the points.
 MAX_INTERVALS = 300
 MAX_CLASSES = 200
-RISK_COLORS = "#4393c3", "#d6604d"
 
 
 def numbers(column: pd.Series) -> ndarray:
@@ -70,7 +69,7 @@ class Regression:
             shown = np.argsort(self.predicted)[np.linspace(0, count - 1, min(count, MAX_INTERVALS)).round().astype(int)]
             segments = np.stack([np.tile(self.predicted[shown, None], 2), self.bounds[shown]], axis=-1)
             text = f"{100 * self.level:g}% interval" + (f"\n({len(shown)} shown)" if len(shown) < count else "")
-            bars = LineCollection(list(segments), color="#c4c4c4", linewidth=0.7, zorder=0.5, label=text)
+            bars = LineCollection(list(segments), color=PALE, linewidth=0.7, zorder=0.5, label=text)
             ax.add_collection(bars)
             handles.append(bars)
             covered = (self.bounds[:, 0] <= self.observed) & (self.observed <= self.bounds[:, 1])
@@ -122,7 +121,7 @@ class Classification:
         totals = counts.sum(1, keepdims=True)
         shares = counts / np.where(totals > 0, totals, np.nan)
         texts = {(row, column): str(counts[row, column]) for row, column in np.argwhere(counts)}
-        heatmap(ax, shares, self.classes[present], texts, "share of the observed class")
+        square_heatmap(ax, shares, self.classes[present], texts, "share of the observed class")
         title = f"{label(self.name, 32)}\naccuracy {1 - self.score():.3f}, n = {len(self.observed):,}"
         ax.set(xlabel="predicted", ylabel="observed", title=title)
 
@@ -161,7 +160,7 @@ class Survival:
     def draw(self, ax: Axes) -> None:
         high, handles = self.risk > np.median(self.risk), []
         groups = {"low risk": ~high, "high risk": high} if high.any() else {"all": ~high}
-        for (text, rows), color in zip(groups.items(), RISK_COLORS, strict=False):
+        for (text, rows), color in zip(groups.items(), (BLUE, RED), strict=False):
             time, event = self.time[rows], self.event[rows]
             text = f"{text} (n = {len(time):,}, {event.sum():,} events)"
             handles.append(draw_kaplan_meier(ax, time, event, color=color, label=text))

@@ -14,7 +14,7 @@ from ..io.container import require_mudata
 from ..io.names import names
 from ..runtime.errors import InputError
 from ..storage.entry import any_entry, stored_entry
-from ._canvas import Canvas, Drawn, given_axes, legend, plain, row_font_size
+from ._canvas import Canvas, Drawn, given_axes, legend, plain, row_font_size, row_names
 from ._colors import MAX_COLORS, as_categories, category_colors
 from ._embedding import coordinates, scatter
 from ._outcomes import Classification, Outcome, Regression, Survival, numbers
@@ -66,7 +66,7 @@ def prediction(
     outcome, known = _read(mdata, record, f"{key}_{name}", truth)
     if groupby is None:
         canvas = Canvas(ax, size=outcome.size)
-        outcome.draw(canvas.axes[0])
+        outcome.draw(canvas.ax)
         return canvas.finish(show, return_fig)
 
     groups = as_categories(obs_column(mdata, groupby, "groupby"))
@@ -88,13 +88,13 @@ def prediction(
     if points is not None:
         values = np.where(known, errors[groups.codes], np.nan)
         title, largest = f"{outcome.metric} by {label(groupby, 24)}", np.nan_to_num(errors).max() or 1
-        scatter(canvas.axes[0], points, values, None, "", title=title, vmin=0, vmax=largest)
+        scatter(canvas.ax, points, values, None, "", title=title, vmin=0, vmax=largest)
 
     bars, colors = canvas.axes[-1], category_colors(mdata, groupby, groups.categories)
     _draw_errors(bars, errors[present], [colors[code] for code in present], outcome)
     counts = np.bincount(codes[codes >= 0])[present]
     texts = [f"{text} ({count:,})" for text, count in zip(labels(groups.categories[present]), counts, strict=True)]
-    bars.set_yticks(range(len(present)), texts, size=row_font_size(bars, len(present)))
+    row_names(bars, texts)
     return canvas.finish(show, return_fig)
 
 
@@ -103,7 +103,7 @@ def prediction_record(
 ) -> tuple[str, Mapping[str, Any]]:
     """A prediction's name and record, among those of this `task`. No name stands for the only one, or the default."""
     records = (stored_entry(require_mudata(mdata), key) or {}).get("predictions", {})
-    records = {own: record for own, record in records.items() if task in (None, record["task"])}
+    records = {stored: record for stored, record in records.items() if task in (None, record["task"])}
     if name is None:
         name = next(iter(records)) if len(records) == 1 else "prediction"
     if not isinstance(name, str) or name not in records:

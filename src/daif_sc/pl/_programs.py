@@ -13,16 +13,17 @@ from ..io.names import examples
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ..stats.groups import group_means
-from ._canvas import Canvas, Drawn, plain, row_font_size, slanted_names
-from ._covariate import Covariate
-from ._heatmap import signed_heatmap
+from ._canvas import Canvas, Drawn, plain, row_names, slanted_names
+from ._coloring import Coloring
+from ._colors import BLUE
+from ._grids import signed_heatmap
 from ._public import public_plot
 from ._results import one_or_several, result_entry
 from ._text import label
 
 MAX_PROGRAMS = 60
 # In sd of the activity. A rare type's own program lies far beyond.
-DARKEST = 3
+DARKEST_ACTIVITY = 3
 KINDS = ["cell type", "activity", "technical"]
 
 
@@ -68,7 +69,7 @@ def programs(
         table = table.loc[list(dict.fromkeys(one_or_several("programs", programs)))]
     by, means = by or next(iter(usual_labels(mdata) if mdata.n_obs else ()), None), table[["share"]].to_numpy()
     if by is not None:
-        if not (types := Covariate.of(mdata, by, "by")).categories:
+        if not (types := Coloring.of(mdata, by, "by")).categories:
             raise InputError(f"`by` must name a column of labels, and {by!r} holds numbers.", "by")
         activities, is_known = read_activities(mdata, key)[table.index].to_numpy(), ~np.isnan(types.values)
         means = group_means(activities[is_known], types.values[is_known].astype(int)).T
@@ -76,17 +77,17 @@ def programs(
     order = np.lexsort((-means.max(1), means.argmax(1), kinds))
     table, means, kinds = table.iloc[order], means[order], kinds[order]
     canvas = Canvas(ax, size=(float(np.clip(0.25 * means.shape[1], 2, 20)), max(0.16 * len(table), 1.2)))
-    (ax,) = canvas.axes
+    ax = canvas.ax
 
     if by is None:
-        ax.barh(range(len(table)), means[:, 0], color="#4393c3")
+        ax.barh(range(len(table)), means[:, 0], color=BLUE)
         ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="share of the variance")
         plain(ax)
     else:
-        signed_heatmap(ax, means, list(table.index), DARKEST, "mean activity (sd)")
+        signed_heatmap(ax, means, list(table.index), DARKEST_ACTIVITY, "mean activity (sd)")
         slanted_names(ax, types.categories)
     texts = table["text"].mask(np.diff(kinds, prepend=-1) > 0, table["kind"].str.upper() + "    " + table["text"])
-    ax.set_yticks(range(len(table)), texts, size=row_font_size(ax, len(table)))
+    row_names(ax, texts)
     for text, is_reproducible in zip(ax.get_yticklabels(), table["is_reproducible"], strict=True):
         text.set_color("black" if is_reproducible else "#909090")
     for place in np.flatnonzero(np.diff(kinds)):

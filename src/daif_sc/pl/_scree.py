@@ -63,29 +63,29 @@ def scree(
     is_overlaid = len(canvas.axes) < len(chosen)
 
     handles = []
-    for panel, (name, text, spectrum) in enumerate(zip(chosen, labels(chosen, 28), spectra, strict=True)):
-        own, color = canvas.axes[0 if is_overlaid else panel], colors[name]
+    for place, (name, text, spectrum) in enumerate(zip(chosen, labels(chosen, 28), spectra, strict=True)):
+        panel, color = canvas.axes[0 if is_overlaid else place], colors[name]
         total, borrowed = (fitted[name].rank, fitted[name].n_borrowed) if name in fitted else (0, 0)
         rank, outcome = total - borrowed, f"rank {total}" if total else "left out"
         outcome += f" ({borrowed} borrowed)" if borrowed else ""
         outcome += ", at the limit" if spectrum.is_cut_at(rank) else ""
         values = spectrum.singular[spectrum.singular > NEGLIGIBLE * spectrum.edge]
         places = np.arange(1, len(values) + 1)
-        handles += own.plot(places[:rank], values[:rank], "o", color=color, ms=4, label=f"{text}: {outcome}")
-        own.plot(places[rank:], values[rank:], "o", color=color, ms=4, markerfacecolor="none")
+        handles += panel.plot(places[:rank], values[:rank], "o", color=color, ms=4, label=f"{text}: {outcome}")
+        panel.plot(places[rank:], values[rank:], "o", color=color, ms=4, markerfacecolor="none")
         guide = color if is_overlaid else "black"
-        own.axhline(spectrum.edge, color=guide, linestyle="--", linewidth=1, label="noise edge")
+        panel.axhline(spectrum.edge, color=guide, linestyle="--", linewidth=1, label="noise edge")
         if rank:
-            own.axvline(rank + 0.5, color=guide, linestyle=":", linewidth=1, label="chosen rank")
+            panel.axvline(rank + 0.5, color=guide, linestyle=":", linewidth=1, label="chosen rank")
         if not is_overlaid:
-            own.set_title(f"{text}\n{outcome}")
-    for own in canvas.axes:
-        own.set(xlabel="component", ylabel="singular value")
-        own.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
-        log_scale(own)
-        plain(own)
+            panel.set_title(f"{text}\n{outcome}")
+    for panel in canvas.axes:
+        panel.set(xlabel="component", ylabel="singular value")
+        panel.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+        log_scale(panel)
+        plain(panel)
     guides = [
         Line2D([], [], color="black", ls=s, lw=1, label=t) for s, t in (("--", "noise edge"), (":", "chosen rank"))
     ]
-    legend(canvas.axes[min(canvas.columns, len(canvas.axes)) - 1], (handles if is_overlaid else []) + guides)
+    legend(canvas.top_right, (handles if is_overlaid else []) + guides)
     return canvas.finish(show, return_fig)

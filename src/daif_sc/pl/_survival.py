@@ -16,15 +16,15 @@ from ..io.names import names
 from ..runtime.errors import InputError
 from ..storage.entry import load
 from ._canvas import Canvas, Drawn, legend, plain
-from ._colors import as_categories, category_colors
-from ._outcomes import RISK_COLORS, Survival, draw_kaplan_meier, numbers
+from ._colors import BLUE, RED, as_categories, category_colors
+from ._outcomes import Survival, draw_kaplan_meier, numbers
 from ._prediction import prediction_record, read_truth
 from ._public import public_plot
 from ._text import label, labels
 
 MAX_CURVES = 12
 MAX_STEPS = 300
-THIRDS = {"low risk": RISK_COLORS[0], "middle risk": "#888888", "high risk": RISK_COLORS[1]}
+THIRDS = {"low risk": BLUE, "middle risk": "#888888", "high risk": RED}
 
 
 @public_plot
@@ -64,7 +64,7 @@ def survival(
         raise InputError(f"The predictor {name!r} was stored without a baseline hazard. Fit it again to get curves.")
     hazard, risk, target = load(Hazard, record["hazard"], key), mdata.obs[f"{key}_{name}"], names(record["target"])
     known, observed = risk.notna().to_numpy(), None
-    if truth is not None or all((own := find_column(mdata, c)) is not None and own.notna().any() for c in target):
+    if truth is not None or all((found := find_column(mdata, c)) is not None and found.notna().any() for c in target):
         time, event = read_truth(mdata, record, truth)
         known = known & time.notna().to_numpy() & event.notna().to_numpy()
         observed = Survival.of(time[known], event[known], risk[known])
@@ -74,22 +74,20 @@ def survival(
     groups = _thirds(log_risk) if groupby is None else _groups(mdata, groupby, known)
 
     canvas = Canvas(ax, size=Survival.size)
-    axes, handles = canvas.axes[0], list[Artist]()
+    ax, handles = canvas.ax, list[Artist]()
     steps = hazard.times[np.unique(np.linspace(0, len(hazard.times) - 1, MAX_STEPS).astype(int))]
     for text, color, rows in groups:
         x, y = np.r_[min(0, steps[0]), steps], np.r_[1, hazard.survival(log_risk[rows], steps).mean(0)]
-        handles += axes.step(x, y, where="post", color=color, linewidth=2, label=f"{text} (n = {rows.sum():,})")
+        handles += ax.step(x, y, where="post", color=color, linewidth=2, label=f"{text} (n = {rows.sum():,})")
         if observed is not None:
-            draw_kaplan_meier(
-                axes, observed.time[rows], observed.event[rows], color=color, linewidth=0.8, linestyle="--"
-            )
+            draw_kaplan_meier(ax, observed.time[rows], observed.event[rows], color=color, linewidth=0.8, linestyle="--")
     if observed is not None:
         handles.append(Line2D([], [], color="black", linewidth=2, label="predicted"))
         handles.append(Line2D([], [], color="black", linewidth=0.8, linestyle="--", label="Kaplan-Meier"))
     xlabel = label(target[0] if observed is None else observed.name)
-    axes.set(xlabel=xlabel, ylabel="share without an event", ylim=(-0.02, 1.04), title="Predicted survival")
-    legend(axes, handles, None if groupby is None else label(groupby, 24))
-    plain(axes)
+    ax.set(xlabel=xlabel, ylabel="share without an event", ylim=(-0.02, 1.04), title="Predicted survival")
+    legend(ax, handles, None if groupby is None else label(groupby, 24))
+    plain(ax)
     return canvas.finish(show, return_fig)
 
 

@@ -20,8 +20,9 @@ from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ..storage.entry import any_entry
 from ._canvas import Canvas, Drawn, given_axes
-from ._colors import as_categories, category_colors
-from ._embedding import MAX_POINT_SIZE, coordinates, on_reference, scatter
+from ._coloring import numbers_or_labels
+from ._colors import category_colors
+from ._embedding import coordinates, on_reference, point_size, scatter
 from ._public import public_plot
 from ._results import check_modality, one_or_several, result_entry
 from ._text import label
@@ -123,17 +124,9 @@ def umap(
     canvas = Canvas(ax, len(panels), size=(3.8, 3.8))
     for panel, title, (_, values, colors, scale) in zip(canvas.axes, titles, panels, strict=True):
         if background is not None:
-            size = min(120_000 / len(background), MAX_POINT_SIZE)
-            panel.scatter(
-                background[:, 0],
-                background[:, 1],
-                s=size,
-                c="#dcdcdc",
-                marker=".",
-                linewidths=0,
-                rasterized=len(background) > 5000,
-            )
-            kwargs = kwargs if "s" in kwargs else {"size": max(min(size, 120_000 / len(points)), 8)} | kwargs
+            (x, y), size = background.T, point_size(len(background))
+            panel.scatter(x, y, s=size, c="#dcdcdc", marker=".", linewidths=0, rasterized=len(x) > 5000)
+            kwargs = kwargs if "s" in kwargs else {"size": max(min(size, point_size(len(points))), 8)} | kwargs
         scatter(panel, points, values, colors, scale, title=title, **kwargs)
         if scope:
             panel.set(xlabel=f"UMAP1 ({scope})", ylabel=f"UMAP2 ({scope})")
@@ -169,11 +162,8 @@ def _read(
             column, scale = normaliser(holder).feature(mdata, feature), SCALES[normaliser(holder).assay]
         else:
             column, scale = read_feature(mdata, holder, feature, layer), label(layer)
-    if (column := column.infer_objects()).dtype.kind in "iuf":
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(np.isfinite(values), values, np.nan), None, scale
-    categories = as_categories(column)
-    return categories, category_colors(mdata, name, categories.categories), scale
+    values = numbers_or_labels(column)
+    return values, None if isinstance(values, ndarray) else category_colors(mdata, name, values.categories), scale
 
 
 def _unknown(mdata: MuData, name: str) -> str:

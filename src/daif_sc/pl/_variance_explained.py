@@ -9,14 +9,13 @@ from matplotlib.patches import Patch
 from mudata import MuData
 
 from .. import tl
-from ._canvas import Canvas, Drawn, legend, plain, row_font_size
-from ._colors import palette
-from ._heatmap import heatmap
+from ._canvas import Canvas, Drawn, legend, plain, row_names
+from ._colors import BLUE, GREY, palette
+from ._grids import square_heatmap
 from ._public import public_plot
 from ._text import labels
 
-PARTS = {"shared": "#4393c3", "unique": "#e08214", "unresolved": "#d9d9d9"}
-TECHNICAL = "#999999"
+PARTS = {"shared": BLUE, "unique": "#e08214", "unresolved": "#d9d9d9"}
 MAX_BARS = 36
 
 
@@ -52,7 +51,7 @@ def variance_explained(
         "factor": (_factors, (3.4, float(np.clip(0.14 * count, 1.2, 40)))),
     }[by]
     canvas = Canvas(ax, size=size)
-    draw(canvas.axes[0], table)
+    draw(canvas.ax, table)
     return canvas.finish(show, return_fig)
 
 
@@ -75,13 +74,13 @@ def _leading(table: pd.DataFrame) -> pd.DataFrame:
 def _pairs(ax: Axes, table: pd.DataFrame) -> None:
     values = table.to_numpy()
     texts = {(i, j): "n/a" if np.isnan(value) else f"{value:.2f}" for (i, j), value in np.ndenumerate(values)}
-    heatmap(ax, values, table.index.to_numpy(), texts, "share of the signal")
+    square_heatmap(ax, values, table.index.to_numpy(), texts, "share of the signal")
     ax.set(xlabel="signal of", ylabel="predicted from", title="Variance explained")
     ax.spines[:].set_visible(False)
 
 
 def _rows(ax: Axes, table: pd.DataFrame) -> None:
-    ax.set_yticks(range(len(table)), labels(table.index), size=row_font_size(ax, len(table)))
+    row_names(ax, labels(table.index))
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel="share of the modality's signal")
     plain(ax)
 
@@ -103,10 +102,10 @@ def _factors(ax: Axes, table: pd.DataFrame) -> None:
     for row in np.flatnonzero(table["is_borrowed"]):
         bars[row].set_hatch("////")
     for row in np.flatnonzero(table["is_technical"]):
-        bars[row].set_facecolor(TECHNICAL)
+        bars[row].set_facecolor(GREY)
     keys = {
         "is_borrowed": Patch(facecolor="white", edgecolor="black", hatch="////", label="borrowed"),
-        "is_technical": Patch(color=TECHNICAL, label="technical"),
+        "is_technical": Patch(color=GREY, label="technical"),
     }
     if shown := [patch for column, patch in keys.items() if table[column].any()]:
         legend(ax, shown)

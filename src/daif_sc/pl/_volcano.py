@@ -11,10 +11,10 @@ from ..donors.tables import FEATURE_COLUMNS
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ._canvas import Canvas, Drawn, legend, plain
-from ._colors import palette
-from ._heatmap import LEVELS
+from ._colors import GREY, PALE, palette
+from ._grids import LEVELS
 from ._public import public_plot
-from ._tables import cluster_column
+from ._results import cluster_column
 from ._text import label
 
 
@@ -68,25 +68,26 @@ def volcano(
         panel.set_xlabel(f"{'log2 fold change' if is_log else 'effect'}: {label(', '.join(contrasts), 60)}")
     shown = [name for name in modalities if name in set(tested["what"].unique())]
     handles = [Line2D([], [], marker="o", linestyle="", color=colors[name], label=label(name)) for name in shown]
-    legend(canvas.axes[min(canvas.columns, len(canvas.axes)) - 1], handles, f"adjusted p < {LEVELS[0]}")
+    legend(canvas.top_right, handles, f"adjusted p < {LEVELS[0]}")
     return canvas.finish(show, return_fig)
 
 
 def _draw(ax: Axes, rows: pd.DataFrame, colors: dict[str, str], n_labels: int) -> None:
     rows = rows.assign(height=-np.log10(np.maximum(rows["p_value"], 1e-300))).sort_values("p_value", kind="stable")
     found, others = rows[is_found := rows["p_adjusted"] < LEVELS[0]], rows[~is_found]
-    ax.scatter(others["effect"], others["height"], s=5, color="#c4c4c4", linewidths=0, rasterized=True)
+    ax.scatter(others["effect"], others["height"], s=5, color=PALE, linewidths=0, rasterized=True)
     shades = [colors[name] for name in found["what"]]
     ax.scatter(found["effect"], found["height"], s=9, c=shades, linewidths=0, rasterized=len(found) > 5000)
     width, top = max(rows["effect"].abs().max(), 1e-9) * 1.55, max(rows["height"].max(), 2) * 1.06
     ax.set(xlim=(-width, width), ylim=(0, top), ylabel="-log10 p")
     for side in -1, 1:
-        own = found[found["effect"] * side > 0]
-        own = own.iloc[np.argsort(own.groupby("what", observed=True).cumcount().to_numpy(), kind="stable")[:n_labels]]
+        named = found[found["effect"] * side > 0]
+        turns = named.groupby("what", observed=True).cumcount().to_numpy()
+        named = named.iloc[np.argsort(turns, kind="stable")[:n_labels]]
         # Names stand in a column at the edge, each as near its point as those above it allow.
         gap, above = top / max(15, n_labels + 1), top
-        for place, row in enumerate(own.sort_values("height", ascending=False).itertuples()):
-            above = max(min(row.height, above - gap / (1 if place else 2)), gap * (len(own) - place))
+        for place, row in enumerate(named.sort_values("height", ascending=False).itertuples()):
+            above = max(min(row.height, above - gap / (1 if place else 2)), gap * (len(named) - place))
             ax.annotate(
                 label(row.feature, 26),
                 (row.effect, row.height),
@@ -95,6 +96,6 @@ def _draw(ax: Axes, rows: pd.DataFrame, colors: dict[str, str], n_labels: int) -
                 va="center",
                 size="x-small",
                 color=colors[row.what],
-                arrowprops={"arrowstyle": "-", "color": "#999999", "linewidth": 0.4, "relpos": (side < 0, 0.5)},
+                arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "relpos": (side < 0, 0.5)},
             )
     plain(ax)

@@ -18,8 +18,16 @@ from ._colors import MAX_COLORS, as_categories, category_colors
 from ._text import labels
 
 
+def numbers_or_labels(column: pd.Series) -> ndarray | pd.Categorical:
+    """Numbers that are not finite become NaN."""
+    if (column := column.infer_objects()).dtype.kind not in "iuf":
+        return as_categories(column)
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 @dataclass(frozen=True)
-class Covariate:
+class Coloring:
     """`values` are numbers, or codes into `categories` and their `colors`; NaN where unknown."""
 
     name: str
@@ -28,20 +36,19 @@ class Covariate:
     colors: list[str]
 
     @classmethod
-    def of(cls, mdata: MuData, name: str, argument: str) -> Covariate:
-        column = obs_column(mdata, name, argument).infer_objects()
+    def of(cls, mdata: MuData, name: str, argument: str) -> Coloring:
+        column = obs_column(mdata, name, argument)
         if column.isna().all():
             raise InputError(f"The column {name!r} has no values.", argument)
-        if column.dtype.kind in "iuf":
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-            return cls(name, np.where(np.isfinite(values), values, np.nan), [], [])
-        own = as_categories(column).remove_unused_categories()
-        if (count := len(own.categories)) > MAX_COLORS:
+        if isinstance(values := numbers_or_labels(column), ndarray):
+            return cls(name, values, [], [])
+        present = values.remove_unused_categories()
+        if (count := len(present.categories)) > MAX_COLORS:
             raise InputError(
                 f"The column {name!r} has {count} labels, and at most {MAX_COLORS} can be drawn.", argument
             )
-        colors = category_colors(mdata, name, pd.Index(own.categories))
-        return cls(name, np.where(own.codes < 0, np.nan, own.codes), list(own.categories), colors)
+        colors = category_colors(mdata, name, pd.Index(present.categories))
+        return cls(name, np.where(present.codes < 0, np.nan, present.codes), list(present.categories), colors)
 
     @property
     def norm(self) -> Normalize:
