@@ -1,7 +1,9 @@
 from __future__ import annotations
 
 import io
+from pathlib import Path
 
+import mudata
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -21,24 +23,68 @@ def members(ax, cluster):
     return {ticks(ax)[int(row)] for row in line(ax, f"cluster {cluster}").get_ydata()}
 
 
-def test_dendrogram_cuts_between_the_clusters(fitted):
+def arcs(ax, style="-"):
+    ends = [arc.get_ydata()[[0, -1]] for arc in ax.lines if min(arc.get_xdata()) < 0 and arc.get_linestyle() == style]
+    return {"+".join(sorted(ticks(ax)[round(row)] for row in rows)) for rows in ends}
+
+
+def reason(ax):
+    return ax.get_legend().get_title().get_text()
+
+
+def test_dendrogram_shows_the_tests_that_join_the_clusters(fitted):
     ax, heights = daif.pl.dendrogram(fitted, show=False), fitted.uns["daif"]["linkage"][:, 2]
     assert (members(ax, 0), members(ax, 1)) == ({"a", "b"}, {"c"})
     np.testing.assert_allclose([link.get_xdata()[1] for link in ax.lines[:2]], heights)
-    assert heights[0] < line(ax, "cut").get_xdata()[0] < heights[1]
     assert ax.lines[0].get_color() == line(ax, "cluster 0").get_color() != ax.lines[1].get_color()
+    assert arcs(ax) == {"a+b"} and line(ax, "cut") is None
+    assert ax.get_xlim()[0] < min(ax.lines[-1].get_xdata())
+
+
+@pytest.mark.parametrize(
+    ("labels", "joined", "apart"), [((0, 0, 0), {"a+c", "b+c"}, set()), ((0, 0, 1), {"a+c"}, {"b+c"})]
+)
+def test_dendrogram_follows_the_tests_against_the_tree(mdata, labels, joined, apart):
+    p_values = np.array([[0, 0.01, np.nan], [0.01, 0, 0.005], [np.nan, 0.005, 0]])
+    mdata.uns["daif"] = {**mdata.uns["daif"], "p_values": p_values, "clusters": dict(zip("acb", labels, strict=True))}
+    ax = daif.pl.dendrogram(mdata, show=False)
+    assert (arcs(ax), arcs(ax, ":")) == (joined, apart)
+    assert ("kept apart" in ax.get_legend().get_texts()[-1].get_text()) == bool(apart)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("labels", "merges_below"), [((0, 0, 0), 2), ((0, 1, 2), 0), ((0, 1, 1), None)])
-def test_dendrogram_has_a_cut_only_if_it_gives_the_clusters(mdata, labels, merges_below):
-    mdata.uns["daif"] = {**mdata.uns["daif"], "clusters": dict(zip("abc", labels, strict=True))}
-    ax = daif.pl.dendrogram(mdata, show=False)
-    if merges_below is None:
-        assert line(ax, "cut") is None and members(ax, 1) == {"b", "c"}
-        assert "not a cut" in ax.get_legend().get_title().get_text()
+@pytest.mark.parametrize("fusion", ["gap", 1, 2, 3, "early", "late", [["a", "b"], ["c"]]], ids=str)
+def test_dendrogram_has_a_cut_only_where_one_decides(simulate, round_trip, fusion):
+    mdata = round_trip(daif.tl.integrate(simulate({"a": 0, "c": 1, "b": 0}), fusion=fusion, prior="tied", copy=True))
+    ax, entry = daif.pl.dendrogram(mdata, show=False), mdata.uns["daif"]
+    assert not arcs(ax)
+    if fusion in ("gap", 1, 2, 3):
+        merges_above = np.sum(entry["linkage"][:, 2] > line(ax, "cut").get_xdata()[0])
+        assert merges_above == max(entry["clusters"].values())
     else:
-        assert np.sum(mdata.uns["daif"]["linkage"][:, 2] < line(ax, "cut").get_xdata()[0]) == merges_below
+        assert line(ax, "cut") is None and reason(ax) == "clusters as given"
+
+
+def test_dendrogram_has_no_cut_that_would_give_other_clusters(mdata):
+    entry = mdata.uns["daif"]
+    mdata.uns["daif"] = {**entry, "params": {**entry["params"], "fusion": 2}, "clusters": {"a": 0, "b": 1, "c": 1}}
+    ax = daif.pl.dendrogram(mdata, show=False)
+    assert line(ax, "cut") is None and members(ax, 1) == {"b", "c"} and "no single cut" in reason(ax)
+
+
+@pytest.mark.parametrize("name", ["1", "1_reference", "2_reference", "3_reference", "4_reference"])
+def test_dendrogram_of_a_stored_model(name):
+    ax = daif.pl.dendrogram(mudata.read_h5mu(Path(__file__).parents[1] / f"fixtures/format_{name}.h5mu"), show=False)
+    assert arcs(ax) == {"adt+rna"} and line(ax, "cut") is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "n_links"), [(2, 0), (20, 40)])
+def test_dendrogram_of_few_and_of_many_modalities(simulate, count, n_links):
+    mdata = simulate({f"m{index:02}": index % 4 for index in range(count)})
+    daif.tl.integrate(mdata, rank=2, prior="tied", repair=False)
+    ax = daif.pl.dendrogram(mdata, show=False)
+    assert len(arcs(ax)) == n_links and ("no pair" in reason(ax)) == (not n_links)
 
 
 def test_one_modality_without_iterations(simulate):
