@@ -78,6 +78,12 @@ def test_a_total_is_no_antibody():
     assert not mdata["adt"].varm["daif_loadings"][-1].any()
 
 
+def test_an_antibody_with_half_of_all_counts_is_no_total():
+    mdata = with_antibodies(counts(TYPES)["adt"].to_df().sum(axis=1).to_numpy()[::-1], ["bright"])
+    daif.tl.integrate(mdata)
+    assert not findings(mdata) and mdata["adt"].varm["daif_loadings"][-1].any()
+
+
 def test_scores_of_labels_get_no_weight_and_shares_do():
     rng = np.random.default_rng(0)
     scores = np.array([rng.dirichlet(0.03 + 5 * own) for own in np.eye(4)[TYPES]])

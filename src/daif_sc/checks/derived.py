@@ -51,6 +51,10 @@ def total_among_features(draft: Draft) -> Finding | None:
     is_total = np.isclose(2 * sums, sums.sum(), rtol=1e-6)
     if not draft.found.is_whole or np.count_nonzero(sums) < 6 or is_total.sum() != 1 or sums.sum() < 1e4:
         return None
+    # One feature can hold half of all counts by chance, but not half of every cell's.
+    counts = draft.source.chunks.select(np.flatnonzero(is_total)).run(lambda block: (block.toarray(), None))[0][:, 0]
+    if not np.allclose(2 * np.nan_to_num(counts), draft.found.row_sums):
+        return None
     return Finding(
         draft.name,
         "total among features",
