@@ -71,6 +71,12 @@ def test_tags_of_any_name_are_left_out_and_markers_of_types_are_not(n_tags):
         assert mdata["adt"].varm["daif_loadings"][-n_tags:].any() == (not expected)
 
 
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_a_panel_without_values_is_refused(value):
+    with pytest.raises(daif.InputError, match="'adt' has no feature that varies"):
+        daif.tl.integrate(beside(counts(TYPES), "adt", np.full((500, 12), value)))
+
+
 def test_a_total_is_no_antibody():
     mdata = with_antibodies(counts(TYPES)["adt"].to_df().sum(axis=1), ["all"])
     with pytest.warns(UserWarning, match="'all' are the sum of all others"):

@@ -110,6 +110,8 @@ class Draft:
     def sample(self) -> ndarray:
         """Evenly spaced rows of a panel that are not empty, with NaN as zero."""
         rows = np.flatnonzero(self.found.row_nonzeros)
+        if not len(rows):
+            return np.zeros((0, len(self.usable)))
         mask = np.isin(np.arange(len(self.batch)), rows[:: 1 + len(rows) // 3000])
         return np.nan_to_num(self.source.chunks.take(mask).run(lambda block: (block.toarray(), None))[0])
 
