@@ -47,9 +47,10 @@ def test_a_table_is_joined_to_the_called_cells(tmp_path, caplog, ending, place, 
     assert mdata["adt"].shape == (20, 4) and "dropped 180" in caplog.text
 
 
-@pytest.mark.parametrize("has_row_numbers", [False, True])
-def test_the_barcodes_may_be_the_last_column(tmp_path, has_row_numbers):
-    ADT.assign(barcode=ADT.index).reset_index(drop=True).to_csv(tmp_path / "t.csv", index=has_row_numbers)
+@pytest.mark.parametrize("above_row_numbers", [None, "", "X", "Unnamed: 0"])
+def test_the_barcodes_may_be_the_last_column(tmp_path, above_row_numbers):
+    table = ADT.assign(barcode=ADT.index).reset_index(drop=True).rename_axis(above_row_numbers)
+    table.to_csv(tmp_path / "t.csv", index=above_row_numbers is not None)
     found = daif.read(run(tmp_path), adt=tmp_path / "t.csv")["adt"].to_df()
     np.testing.assert_array_equal(found.sort_index(axis=1), ADT[:20])
 

@@ -53,6 +53,12 @@ class Grid:
     rows: list[Row]
     margin: int
 
+    @property
+    def has_row_numbers(self) -> bool:
+        """Whether the first column is the row numbers that pandas and R write without a heading."""
+        is_unheaded = self.corner in ("", "X", "Unnamed: 0")
+        return is_unheaded and all(map(str.isdecimal, self.names)) and len(set(self.names)) == len(self.names)
+
     def _fields(self, row: Row) -> list[str]:
         try:
             return _split(row.text, self.separator)

@@ -25,11 +25,6 @@ def column_name(name: str) -> str:
     return {"_index": "index", ".": "(.)"}.get(name, name.replace("/", "|"))
 
 
-def _counts_rows(grid: Grid) -> bool:
-    """Whether the first column is the row numbers that pandas and R write without a heading."""
-    return grid.corner in ("", "X", "Unnamed: 0") and all(map(str.isdecimal, grid.names))
-
-
 def _name_column(grid: Grid, columns: Mapping[int, pd.Series], known: Sequence[pd.Index]) -> int:
     """The first column if it names samples, and otherwise the one that names the most."""
 
@@ -41,7 +36,7 @@ def _name_column(grid: Grid, columns: Mapping[int, pd.Series], known: Sequence[p
     first = columns[NAMES]
     is_usable = first.is_unique and (first != "").all()
     in_first = shared(NAMES, 0) if is_usable else 0
-    if in_first and not _counts_rows(grid):
+    if in_first and not grid.has_row_numbers:
         return NAMES
     # Ages and scores can equal numbered samples by chance, but they repeat.
     others = [j for j, cells in columns.items() if cells.is_unique or not all(map(is_number, cells.unique()))]

@@ -93,11 +93,10 @@ def read_matrix(path: Path, dialect: Dialect) -> pd.DataFrame:
     columns, rows = pd.Index(grid.columns, dtype=object), pd.Index(grid.names, dtype=object)
     barcodes = [j for j in np.flatnonzero(is_text) if are_barcodes(pd.Index(frame[j]))]
     if barcodes and all(map(is_number, rows)):  # The first column is then data too, unless it numbers the rows.
-        first, rows = (
-            parse_column(rows.to_series(), decimal)[0],
-            pd.Index(frame[j := barcodes[0]].str.strip(), dtype=object),
-        )
-        values[:, j], is_text[j], columns = first, False, columns.delete(j).insert(j, grid.corner)
+        j = barcodes[0]
+        values[:, j], is_text[j] = parse_column(rows.to_series(), decimal)[0], False
+        columns = columns.delete(j).insert(j, "" if grid.has_row_numbers else grid.corner)
+        rows = pd.Index(frame[j].str.strip(), dtype=object)
     keep = (columns != "") & ~is_text
     if not keep.any():
         raise InputError(f"{path} has no column of numbers. If it holds sample metadata, pass it with {spell('obs')}.")
