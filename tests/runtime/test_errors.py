@@ -29,6 +29,12 @@ def test_an_input_error_names_its_argument(call, kind, argument):
     assert pickle.loads(pickle.dumps(caught.value)).argument == argument
 
 
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(UserWarning, match="rank 15 was asked for") as caught:
+        daif.tl.integrate(gaussian(40), rank=15)
+    assert {warning.filename for warning in caught if "was asked for" in str(warning.message)} == {__file__}
+
+
 @pytest.fixture
 def command(tmp_path):
     gaussian(40).write(tmp_path / "in.h5mu")

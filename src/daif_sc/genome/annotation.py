@@ -25,7 +25,7 @@ from ..readers.inputs import existing
 from ..readers.limits import LIST, TABLE, blocks, measured_blocks, stream
 from ..readers.numbers import MISSING_LABELS
 from ..readers.table import parse_column
-from ..runtime.errors import InputError, InputTypeError, spell
+from ..runtime.errors import InputError, InputTypeError, blames, spell
 
 # In lower case and without punctuation, as Ensembl, BioMart, UCSC, Bioconductor and scverse spell them.
 HEADINGS = {
@@ -148,6 +148,7 @@ def _read_file(path: Path, encoding: str | None) -> pd.DataFrame:
     return from_table(table, str(path), lambda row: f"{path}, line {grid.rows[row].line}")
 
 
+@blames("genes")
 def read_genes(genes: Any, encoding: str | None = None) -> pd.DataFrame:
     """From a path or a DataFrame."""
     if isinstance(genes, pd.DataFrame):
@@ -156,8 +157,8 @@ def read_genes(genes: Any, encoding: str | None = None) -> pd.DataFrame:
         found = _read_file(existing(Path(genes).expanduser()), encoding)
     else:
         kind = type(genes).__name__
-        raise InputTypeError(f"{spell('genes')} must be a path, a DataFrame or None, not {kind}.", "genes")
+        raise InputTypeError(f"{spell('genes')} must be a path, a DataFrame or None, not {kind}.")
     if found.empty:
-        raise InputError(f"{spell('genes')} has no gene with a position.", "genes")
+        raise InputError(f"{spell('genes')} has no gene with a position.")
     strand = found["strand"].str.replace(r"^([-+]?)1(\.0)?$", lambda own: own[1] or "+", regex=True)
     return found.assign(strand=strand)[list(HEADINGS)].reset_index(drop=True)

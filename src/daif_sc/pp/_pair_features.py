@@ -54,4 +54,4 @@ def pair_features(
     window = whole_number("window", int(window) if isinstance(window, float) and not window % 1 else window, 0)
     first, second = choose_two(require_mudata(mdata), modalities, genes is not None)
     with visible_log():
-        return pair_table(mdata, first, second, None if genes is None else blames("genes")(read_genes)(genes), window)
+        return pair_table(mdata, first, second, None if genes is None else read_genes(genes), window)

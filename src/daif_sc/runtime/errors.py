@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -35,21 +34,14 @@ class InputTypeError(InputError, TypeError):
     """An argument, or the data in it, has the wrong type."""
 
 
-def blames(argument: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+@contextmanager
+def blames(argument: str) -> Iterator[None]:
     """Give `argument` to the input errors that name none, since shared code does not know what its data is called."""
-
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        @wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            try:
-                return function(*args, **kwargs)
-            except InputError as error:
-                error.argument = error.argument or argument
-                raise
-
-        return call
-
-    return decorate
+    try:
+        yield
+    except InputError as error:
+        error.argument = error.argument or argument
+        raise
 
 
 def spell(argument: str, value: Any = ..., modality: str | None = None) -> str:

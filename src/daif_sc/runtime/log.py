@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import logging
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 logger = logging.getLogger("daif_sc")
-_PACKAGE = str(Path(__file__).parent.parent)
+# The decorator `blames` calls a function from a frame in contextlib.
+_NOT_THE_USERS = str(Path(__file__).parent.parent), contextlib.__file__
 
 
 def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def visible_log() -> Iterator[None]:
     """Show the log for one call, unless the user has set a level on the `daif_sc` logger."""
     if logger.level != logging.NOTSET:
@@ -37,7 +38,7 @@ def visible_log() -> Iterator[None]:
         logger.setLevel(logging.NOTSET)
 
 
-@contextmanager
+@contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """What reading has to say about these cells was said when they were integrated."""
     own = threading.get_ident()
