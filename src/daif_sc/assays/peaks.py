@@ -8,8 +8,6 @@ from numpy import ndarray
 
 # The name of a scaffold may hold the separators too, and a strand may follow.
 _INTERVAL = r"^(?P<chrom>\w\S*?)[:_-](?P<start>\d{1,10})[-_](?P<end>\d{1,10})(?:[:_][-+.*])?$"
-# Longer than any chromosome, so that all can lie on one line.
-_CHROMOSOME_STEP = 2**34
 
 
 def positions(names: ndarray) -> pd.DataFrame:
@@ -25,16 +23,15 @@ def plain_chromosomes(written: pd.Series) -> pd.Series:
     return pd.Series(np.where(plain == "M", "MT", plain)[codes], written.index, object)
 
 
-def intervals(*lists: ndarray) -> list[pd.DataFrame]:
-    """For each list of names, the `start` and `end` of those that are intervals: by start, and indexed by position."""
-    parts = [positions(names) for names in lists]
-    chromosomes = [plain_chromosomes(part["chrom"]) for part in parts]
+def on_one_line(*tables: pd.DataFrame, gap: int = 0) -> list[pd.DataFrame]:
+    """These intervals by their start, with the chromosomes laid one after another and at least `gap` bases apart."""
+    chromosomes = [plain_chromosomes(table["chrom"]) for table in tables]
     known = pd.Index(np.concatenate(chromosomes)).unique()
+    step = gap + max(table["end"].to_numpy().max(initial=0) for table in tables)
+    offsets = (known.get_indexer(names).astype(np.int64) * step for names in chromosomes)
     return [
-        part[["start", "end"]]
-        .add(known.get_indexer(own).astype(np.int64) * _CHROMOSOME_STEP, axis=0)
-        .sort_values("start")
-        for part, own in zip(parts, chromosomes, strict=True)
+        table.assign(start=table["start"] + offset, end=table["end"] + offset).sort_values("start")
+        for table, offset in zip(tables, offsets, strict=True)
     ]
 
 
@@ -48,7 +45,7 @@ def best_overlaps(ours: ndarray, theirs: ndarray) -> ndarray:
 
     Two peaks are the same if they overlap by half of the shorter.
     """
-    a, b = intervals(ours, theirs)
+    a, b = on_one_line(positions(ours), positions(theirs))
     columns = np.full(len(ours), -1)
     if a.empty or b.empty:
         return columns

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from ..assays.peaks import are_peaks, intervals
+from ..assays.peaks import are_peaks, on_one_line, positions
 from ..core.data.block import Block
 from ..io.names import examples
 from .findings import Draft, Finding
@@ -28,7 +28,7 @@ def separate_peaks(draft: Draft) -> Finding | None:
     source, found = draft.source, draft.found
     if not are_peaks(source.features):
         return None
-    (peaks,) = intervals(source.features)
+    (peaks,) = on_one_line(positions(source.features))
     overlaps = peaks["start"].to_numpy()[1:] < peaks["end"].to_numpy()[:-1]
     if overlaps.sum() < MIN_OVERLAPPING * len(peaks):
         return None

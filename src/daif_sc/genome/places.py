@@ -7,7 +7,7 @@ import pandas as pd
 from numpy import ndarray
 from scipy.special import pdtr
 
-from ..assays.peaks import plain_chromosomes, positions
+from ..assays.peaks import on_one_line, plain_chromosomes, positions
 from ..io.container import stable_ids
 from ..io.names import examples, names
 from ..runtime.errors import InputError, spell
@@ -40,16 +40,16 @@ def bare(written: ndarray | pd.Series) -> pd.Series:
 
 def annotated_places(var: pd.DataFrame, modality: str, genes: pd.DataFrame) -> pd.DataFrame:
     """The rows of `genes` for these features, indexed by their positions: by ID where that is known, else by name."""
-    own, parts = bare(names(var.index)), list[pd.DataFrame]()
-    for ours, key in (bare(stable_ids(var)), "gene_id"), (own, "gene_id"), (own, "gene"), (own, "unique"):
-        if key == "unique":  # What `var_names_make_unique` has added.
-            ours, key = ours.str.replace(r"-\d$", "", regex=True)[lambda text: text.isin(own)], "gene"
+    features, parts = bare(names(var.index)), list[pd.DataFrame]()
+    # Without what `var_names_make_unique` has added.
+    repeats = features.str.replace(r"-\d$", "", regex=True)[lambda text: text.isin(features)]
+    for ours, key in (bare(stable_ids(var)), "gene_id"), (features, "gene_id"), (features, "gene"), (repeats, "gene"):
         ours = ours[(ours != "") & ~ours.index.isin([place for part in parts for place in part.index])]
         parts.append(ours.to_frame("key").join(genes.set_axis(bare(genes[key])), "key", how="inner"))
     found = pd.concat(parts).sort_index(kind="stable").drop(columns="key")
     count, theirs = found.index.nunique(), genes["gene"].where(genes["gene"] != "", genes["gene_id"])
     if count < MIN_KNOWN * min(len(var), theirs.nunique()):
-        is_other_case = own.str.upper().isin(genes["gene"].str.upper()).sum() > 2 * count
+        is_other_case = features.str.upper().isin(genes["gene"].str.upper()).sum() > 2 * count
         cause = "It is of another species, or names genes in another way, such as by ID and not by symbol"
         if is_other_case:
             cause = (
@@ -68,12 +68,10 @@ def check_build(genes: pd.DataFrame, peaks: pd.DataFrame) -> None:
     """Open chromatin crowds on promoters, and on those of another build of the genome only by chance."""
     if (peaks["end"] - peaks["start"]).median() > 2 * PROMOTER:
         return
-    known = pd.Index(plain_chromosomes(genes["chrom"]).unique())
-    ours, theirs = (known.get_indexer(plain_chromosomes(own["chrom"])) * 2**40 for own in (peaks, genes))
-    forward, backward = (theirs + genes[side] for side in ("start", "end"))
-    starts = np.sort(np.r_[forward[genes["strand"] != "-"], backward[genes["strand"] != "+"]])
     shifts = PROMOTER * np.array([0, -50, -30, -20, -10, 10, 20, 30, 50])
-    middles = (ours + (peaks["start"] + peaks["end"]).to_numpy() // 2) + shifts[:, None]
+    peaks, genes = on_one_line(peaks, genes, gap=np.ptp(shifts))
+    starts = np.sort(np.r_[genes["start"][genes["strand"] != "-"], genes["end"][genes["strand"] != "+"]])
+    middles = (peaks["start"] + peaks["end"]).to_numpy() // 2 + shifts[:, None]
     hits = np.sum(np.searchsorted(starts, middles + PROMOTER) > np.searchsorted(starts, middles - PROMOTER), axis=1)
     if pdtr(hits[0], 1.5 * (chance := hits[1:].mean())) < 1e-3:
         warn(
