@@ -63,19 +63,15 @@ def normalise(assay: str, columns: ndarray, block: Block, inverse_size: ndarray)
     return block if assay == "none" else logged(block)
 
 
-def _missing_share(shares: ndarray, block: Block) -> tuple[ndarray, None]:
+def _missing_weight(weights: ndarray, block: Block) -> tuple[ndarray, None]:
     missing = split_missing(block)[1]
-    return (block.row_sums() * 0 if missing is None else missing.dot(shares[:, None])[:, 0].astype(float)), None
+    return (block.row_sums() * 0 if missing is None else missing.dot(weights[:, None])[:, 0].astype(float)), None
 
 
 def depths(assay: str, chunks: Chunks, found: Survey, shares: ndarray) -> ndarray:
     """Each cell's depth, as it would be with all of the reference's features."""
-    covered = shares.sum() - (chunks.run(partial(_missing_share, shares))[0] if found.row_missing.any() else 0)
+    covered = shares.sum() - (chunks.run(partial(_missing_weight, shares))[0] if found.row_missing.any() else 0)
     return (found.row_nonzeros if assay == "atac" else found.row_sums) / np.maximum(covered, 1e-9)
-
-
-def _row_missing(block: Block) -> tuple[ndarray, None]:
-    return np.isnan(block.toarray()).mean(1), None
 
 
 def apply(recipe: Recipe, source: Source, found: Survey, shares: ndarray, columns: ndarray, design: Design) -> Modality:
@@ -88,13 +84,13 @@ def apply(recipe: Recipe, source: Source, found: Survey, shares: ndarray, column
     inverse = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
     chunks = source.chunks.then(partial(normalise, recipe.assay, columns), inverse).then(compact)
     row_precision = quantise(np.sqrt(size)) if recipe.weighs_by_depth else np.sign(size)
-    observed = 1 - chunks.run(_row_missing)[0] if found.column_missing[columns].any() else None
-    if observed is not None:
+    observed = None
+    if found.column_missing[columns].any():
+        observed = 1 - chunks.run(partial(_missing_weight, np.ones(len(columns))))[0] / len(columns)
         row_precision = row_precision * (observed > 0)
     centre = found.column_means[columns] if recipe.assay == "none" else np.zeros(len(columns))
-    is_logged = recipe.uses_depth
     is_relative = recipe.uses_depth or bool(recipe.scale and recipe.scale.total)
-    return Modality(chunks, centre, source.cells, row_precision, design, observed, is_logged, is_relative)
+    return Modality(chunks, centre, source.cells, row_precision, design, observed, recipe.uses_depth, is_relative)
 
 
 def describe(source: Source, found: Survey, assay: str) -> Recipe:

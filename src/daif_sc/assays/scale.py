@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 from numpy import ndarray
@@ -61,16 +62,13 @@ def find_scale(chunks: Chunks, found: Survey) -> Scale | None:
     return assumed
 
 
-def _convert(given: Scale, wanted: Scale, block: Block) -> Block:
-    def convert(values: ndarray) -> ndarray:
-        rates = _rates(given.log_base, values) * (wanted.total / given.total)
-        return np.log1p(rates) / wanted.log_base if wanted.log_base else rates
-
-    return block.map(convert)
+def _convert(given: Scale, wanted: Scale, values: ndarray) -> ndarray:
+    rates = _rates(given.log_base, values) * (wanted.total / given.total)
+    return np.log1p(rates) / wanted.log_base if wanted.log_base else rates
 
 
 def converted(chunks: Chunks, given: Scale, wanted: Scale) -> Chunks:
-    return chunks.then(partial(_convert, given, wanted))
+    return chunks.then(methodcaller("map", partial(_convert, given, wanted)))
 
 
 def as_counts(rates: Block) -> Block:

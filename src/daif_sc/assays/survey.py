@@ -73,13 +73,13 @@ class Survey:
         return np.maximum(np.count_nonzero(self.row_nonzeros) - self.column_missing, self.column_nonzeros)
 
 
-def count_by_batch(n_batches: int, block: Block, batch: ndarray, has_data: ndarray) -> ndarray:
+def count_by_batch(n_batches: int, block: Block, batch: ndarray, has_data: ndarray) -> tuple[None, ndarray]:
     """As (2, batches, features): the cells that show a feature, and those that could. Empty cells are neither."""
     design = Design(batch[:, None], has_data[:, None].astype(float), n_batches)
     values, missing = split_missing(block)
     nonzeros = values.map(lambda own: own != 0).design_sums(design)
     absent = np.zeros_like(nonzeros) if missing is None else missing.design_sums(design)
-    return np.array([nonzeros, np.bincount(batch, has_data, n_batches)[:, None] - absent])
+    return None, np.array([nonzeros, np.bincount(batch, has_data, n_batches)[:, None] - absent])
 
 
 def _screened(width: int) -> ndarray:
@@ -102,7 +102,7 @@ def survey_block(n_batches: int, block: Block, batch: ndarray) -> tuple[ndarray,
         by_column[4] = values.map(lambda own: (own > 0) & (own <= 3)).totals()[1][:, 0]
     sums = [[width], kinds.sum(0), by_column.ravel()]
     if n_batches > 1:
-        sums.append(count_by_batch(n_batches, block.select(_screened(width)), batch, rows[:, 1] > 0).ravel())
+        sums.append(count_by_batch(n_batches, block.select(_screened(width)), batch, rows[:, 1] > 0)[1].ravel())
     return by_row.T, np.concatenate(sums)
 
 

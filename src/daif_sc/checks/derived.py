@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +15,7 @@ from ..assays.survey import MAX_PANEL
 from ..core.data.modality import Modality
 from ..runtime.errors import spell
 from .findings import Draft, Finding, Repair
+from .tags import NO_WEIGHT
 
 _SCORES = re.compile(r"predict(ion|ed)?[\W_]*score|proba", re.IGNORECASE)
 _COMPUTED = re.compile(
@@ -42,7 +41,7 @@ def label_scores(draft: Draft) -> Finding | None:
         f"each cell's values add up to 1, and {is_certain.mean():.0%} of the cells have nearly all in one feature, "
         "as in the scores of predicted labels. Such scores would put those labels into the embedding.",
         f"If they are measurements, name the modality in {spell('modalities')}.",
-        Repair("It gets no weight in the joint embedding or in predictors.", partial(replace, is_tag=True)),
+        NO_WEIGHT,
     )
 
 

@@ -78,10 +78,6 @@ def _likely(draft: Draft, assay: str, *by_batch: ndarray) -> dict[int, _Zeros]:
     return {batch: zeros for batch, zeros in found if zeros is not None and _is_likely(zeros, draft, assay)}
 
 
-def _count(n_batches: int, block: Block, batch: ndarray, has_data: ndarray) -> tuple[None, ndarray]:
-    return None, count_by_batch(n_batches, block, batch, has_data)
-
-
 def _suspects(draft: Draft, assay: str, detected: ndarray | None) -> tuple[dict[int, _Zeros], ndarray]:
     """By batch, against the reference's `detected` or else the other batches. Also the counts of `count_by_batch`."""
     found = draft.found
@@ -100,7 +96,8 @@ def _suspects(draft: Draft, assay: str, detected: ndarray | None) -> tuple[dict[
     elif len(found.screened) < len(found.column_sums):
         if not judge(counts, found.screened):
             return {}, counts
-        counts = draft.source.chunks.run(partial(_count, counts.shape[1]), draft.batch, found.row_nonzeros > 0)[1]
+        count = partial(count_by_batch, counts.shape[1])
+        counts = draft.source.chunks.run(count, draft.batch, found.row_nonzeros > 0)[1]
     return judge(counts, np.s_[:]), counts
 
 

@@ -22,16 +22,13 @@ def _key(name: object) -> tuple[str, ...]:
     return tuple(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", plain))
 
 
-def near_matches(first: pd.Index, second: pd.Index) -> list[str]:
-    """Pairs of names that only one side has, and that differ only in spelling."""
-    if first.equals(second):
-        return []
+def near_matches(first: pd.Index, second: pd.Index) -> str:
+    """A sentence on the names that only one side has and that differ only in spelling, if there are any."""
     ours, theirs = (own[~own.isin(other)][:MAX_NAMES] for own, other in ((first, second), (second, first)))
     by_key = {_key(name): name for name in theirs} if len(ours) else {}
-    return [f"{name!r} and {by_key[key]!r}" for name in (ours if by_key else ()) if (key := _key(name)) in by_key]
-
-
-def listed_names(near: list[str]) -> str:
+    near = [f"{name!r} and {by_key[key]!r}" for name in (ours if by_key else ()) if (key := _key(name)) in by_key]
+    if not near:
+        return ""
     return f"{len(near)} names differ only in spelling: {'; '.join(near[:10])}{'; ...' * (len(near) > 10)}."
 
 
@@ -47,7 +44,7 @@ def check_spelling(samples: Mapping[str, pd.Index]) -> None:
         if near := near_matches(ours, theirs):
             warn(
                 f"{first!r} lacks {theirs.difference(ours).size} of the samples of {second!r}, and {second!r} lacks "
-                f"{ours.difference(theirs).size} of {first!r}. {listed_names(near)} Each pair counts as two samples. "
+                f"{ours.difference(theirs).size} of {first!r}. {near} Each pair counts as two samples. "
                 "If it is one, spell it alike."
             )
             return

@@ -26,6 +26,7 @@ _FEATURE = re.compile(
 LEAD = 3
 # With a name that says so too, and without.
 MIN_SHARE_WITH_A_LEAD = 0.5, 0.75
+NO_WEIGHT = Repair("It gets no weight in the joint embedding or in predictors.", partial(replace, is_tag=True))
 
 
 def is_tag_name(modality: str) -> bool:
@@ -74,9 +75,8 @@ def _evidence(draft: Draft, assay: str) -> str | None:
 def tag_modality(draft: Draft, assay: str) -> Finding | None:
     if (evidence := _evidence(draft, assay)) is None:
         return None
-    repair = Repair("It gets no weight in the joint embedding or in predictors.", partial(replace, is_tag=True))
     remedy = f"Tags label cells and do not describe them. {spell('modalities')} names the modalities that count."
-    return Finding(draft.name, "tags", evidence, remedy, repair, is_routine=True)
+    return Finding(draft.name, "tags", evidence, remedy, NO_WEIGHT, is_routine=True)
 
 
 def _by_values(draft: Draft) -> ndarray:

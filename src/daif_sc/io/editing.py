@@ -25,15 +25,11 @@ def editable(data: Data, modalities: str | Sequence[str] | None, copy: bool) -> 
     if data.is_view and not copy:
         raise InputError("A view cannot be edited in place. Call `.copy()` on it first, or pass `copy=True`.")
     for name, adata in _matrices(data, modalities).items():
-        _check(name, adata)
+        for x in sparse_matrices(adata):
+            intact(name, x)
     if copy:
         data = data.copy() if isinstance(data, AnnData) else copy_of(data)
     return data, _matrices(data, modalities)
-
-
-def _check(name: str, adata: AnnData) -> None:
-    for x in sparse_matrices(adata):
-        intact(name, x)
 
 
 def _matrices(data: AnnData | MuData, modalities: str | Sequence[str] | None) -> dict[str, AnnData]:

@@ -15,7 +15,7 @@ from anndata import AnnData, read_h5ad
 from mudata import MuData
 
 from ..assays.detection import assay_of_name
-from ..checks.spelling import check_spelling, listed_names, near_matches
+from ..checks.spelling import check_spelling, near_matches
 from ..checks.tags import is_tag_name
 from ..io.container import assemble
 from ..io.names import examples
@@ -39,7 +39,7 @@ class Input(NamedTuple):
     @property
     def kind(self) -> str:
         suffix = self.path.suffix.lower()
-        return "folder" if self.path.is_dir() else suffix[1:] if suffix in (".h5mu", ".h5ad", ".h5") else "table"
+        return "run" if self.path.is_dir() else {".h5": "run", ".h5ad": "h5ad", ".h5mu": "h5mu"}.get(suffix, "table")
 
     @property
     def modality(self) -> str:
@@ -47,7 +47,7 @@ class Input(NamedTuple):
 
     @property
     def files(self) -> list[Path]:
-        return run_files(self.path) if self.kind in ("folder", "h5") else [self.path]
+        return run_files(self.path) if self.kind == "run" else [self.path]
 
 
 def existing(path: Path) -> Path:
@@ -123,13 +123,14 @@ def _combine(
     tables: dict[str, pd.DataFrame] = {}
     matrices: dict[str, AnnData] = {}
     named = [own.modality for own in inputs if own.name or own.kind == "table"]
-    cells, has_proteins = None, any(assay_of_name(name) == "adt" and not is_tag_name(name) for name in named)
+    cells, are_called = None, False
+    has_proteins = any(assay_of_name(name) == "adt" and not is_tag_name(name) for name in named)
     for source in inputs:
         if source.kind == "table":
             tables[source.modality] = read_matrix(source.path, dialect)
         parts = {} if source.kind == "table" else _read_matrices(source, not has_proteins)
-        if parts and (source.kind != "h5ad" or cells is None):
-            cells = next(iter(parts.values())).obs_names, source.kind != "h5ad"
+        if parts and (source.kind == "run" or cells is None):
+            cells, are_called = next(iter(parts.values())).obs_names, source.kind == "run"
         for name in parts or [source.modality]:
             if name == "." or re.search("[\ud800-\udfff]", name):
                 raise InputError(
@@ -143,8 +144,8 @@ def _combine(
             paths[name] = source.path
         matrices |= parts
     given = spread(spell("samples_in"), samples_in, tables)
-    for name, table in tables.items() if cells else ():
-        if cells and (joined := join_to_cells(name, table, *cells)) is not None:
+    for name, table in tables.items():
+        if cells is not None and (joined := join_to_cells(name, table, cells, are_called)) is not None:
             tables[name], given[name] = joined, "rows"
     samples = [adata.obs_names for adata in matrices.values()]
     obs = read_obs(samples + [axis for table in tables.values() for axis in table.axes])
@@ -189,8 +190,7 @@ def _annotate(mdata: MuData, obs: pd.DataFrame, path: Path) -> None:
         )
     if not listed.all():
         near = near_matches(mdata.obs_names, obs.index)
-        spelt = f" {listed_names(near)}" if near else ""
-        warn(f"{path} has no row for {np.sum(~listed)} samples ({examples(mdata.obs_names[~listed])}).{spelt}")
+        warn(f"{path} has no row for {np.sum(~listed)} samples ({examples(mdata.obs_names[~listed])}). {near}".rstrip())
     if len(replaced := obs.columns[obs.columns.isin(mdata.obs.columns)]):
         warn(f"The columns {examples(replaced)} of {path} replace those of the input.")
     if mdata.obs.index.name in map(column_name, obs.columns):
