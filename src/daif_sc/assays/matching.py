@@ -34,10 +34,10 @@ def _plain(labels: ndarray | None) -> ndarray:
 
 def _unambiguous(ours: ndarray, theirs: ndarray) -> ndarray:
     """The position in `theirs` of each of our names, or -1 unless both sides have it exactly once."""
-    own, other = pd.Index(ours), pd.Index(theirs)
-    single = np.flatnonzero(~other.duplicated(keep=False))
-    columns = np.r_[single, -1][other[single].get_indexer(own)]
-    columns[own.duplicated(keep=False) | (own == "")] = -1
+    our_names, their_names = pd.Index(ours), pd.Index(theirs)
+    single = np.flatnonzero(~their_names.duplicated(keep=False))
+    columns = np.r_[single, -1][their_names[single].get_indexer(our_names)]
+    columns[our_names.duplicated(keep=False) | (our_names == "")] = -1
     return columns
 
 

@@ -77,7 +77,7 @@ def count_by_batch(n_batches: int, block: Block, batch: ndarray, has_data: ndarr
     """As (2, batches, features): the cells that show a feature, and those that could. Empty cells are neither."""
     design = Design(batch[:, None], has_data[:, None].astype(float), n_batches)
     values, missing = split_missing(block)
-    nonzeros = values.map(lambda own: own != 0).design_sums(design)
+    nonzeros = values.map(lambda x: x != 0).design_sums(design)
     absent = np.zeros_like(nonzeros) if missing is None else missing.design_sums(design)
     return None, np.array([nonzeros, np.bincount(batch, has_data, n_batches)[:, None] - absent])
 
@@ -94,12 +94,12 @@ def survey_block(n_batches: int, block: Block, batch: ndarray) -> tuple[ndarray,
     by_row, by_column = np.zeros((7, len(rows))), np.zeros((5, width))
     by_row[:2], by_row[4:], by_column[:2] = rows.T, kinds.T[[0, 1, 4]], columns.T
     if missing is not None:
-        by_row[2], by_column[2] = (own[:, 0] for own in missing.totals())
+        by_row[2], by_column[2] = (totals[:, 0] for totals in missing.totals())
     if kinds[:, 1].any() and not kinds[:, 0].any():
-        rates = values.map(lambda own: np.expm1(np.minimum(own, 50)))
-        by_row[3], by_column[3] = (own[:, 0] for own in rates.totals())
+        rates = values.map(lambda x: np.expm1(np.minimum(x, 50)))
+        by_row[3], by_column[3] = (totals[:, 0] for totals in rates.totals())
     if width <= MAX_PANEL:
-        by_column[4] = values.map(lambda own: (own > 0) & (own <= 3)).totals()[1][:, 0]
+        by_column[4] = values.map(lambda x: (x > 0) & (x <= 3)).totals()[1][:, 0]
     sums = [[width], kinds.sum(0), by_column.ravel()]
     if n_batches > 1:
         sums.append(count_by_batch(n_batches, block.select(_screened(width)), batch, rows[:, 1] > 0)[1].ravel())

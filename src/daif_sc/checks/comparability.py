@@ -116,7 +116,7 @@ def standardised_alone(name: str, moments: Moments, n_cells: int, ours: ndarray 
     n, mean, variance = n_cells * moments.observed[varies], moments.mean[varies], moments.variance[varies]
     off_one = np.minimum(np.abs(variance - 1), np.abs(variance * n / (n - 1) - 1)) * np.sqrt(moments.support[varies])
     # Scaling often cuts off large values, and then only the features without any stay exact.
-    is_centred, is_scaled = (np.mean(own < EXACT) > 0.25 for own in (np.abs(mean) * np.sqrt(n / variance), off_one))
+    is_centred, is_scaled = (np.mean(off < EXACT) > 0.25 for off in (np.abs(mean) * np.sqrt(n / variance), off_one))
     if not is_centred and not is_scaled:
         return None
     return Finding(

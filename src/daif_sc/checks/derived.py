@@ -59,7 +59,7 @@ def total_among_features(draft: Draft) -> Finding | None:
         "total among features",
         f"the counts of {draft.source.features[is_total][0]!r} are the sum of all others.",
         f"{spell('mask_var', None, draft.name)} keeps all features.",
-        Repair("The fit has left it out.", lambda own: own.without(is_total)),
+        Repair("The fit has left it out.", lambda draft: draft.without(is_total)),
     )
 
 
@@ -71,13 +71,13 @@ def _values(modality: Modality, cells: ndarray, columns: ndarray) -> pd.DataFram
 def computed_modalities(modalities: Mapping[str, Modality], recipes: Mapping[str, Recipe]) -> Iterator[Finding]:
     """A modality that shares another's noise confirms it, so that noise passes for signal, and counts twice."""
     remedy = f"Its noise would pass for signal that both share. Leave it out with {spell('modalities')}."
-    counted = [name for name, own in modalities.items() if not own.is_tag]
+    counted = [name for name, modality in modalities.items() if not modality.is_tag]
     named = [name for name in counted if _COMPUTED.search(name)]
     for name in named if len(named) < len(counted) else ():
         yield Finding(name, "computed modality", "its name is that of values computed from another modality.", remedy)
     used = {name: pd.Index(recipes[name].features[recipes[name].used]) for name in counted if name not in named}
     # Many modalities of the same features are a design, such as one for each cell type.
-    for first, second in combinations([name for name, own in used.items() if own.is_unique and len(used) < 8], 2):
+    for first, second in combinations([name for name in used if used[name].is_unique and len(used) < 8], 2):
         shared = used[first].intersection(used[second])
         if 2 * len(shared) < min(len(used[first]), len(used[second])):
             continue

@@ -21,7 +21,7 @@ FEW_SHARED_CELLS = 30
 
 def check_overlap(modalities: dict[str, Modality], paired: Sequence[np.ndarray] = ()) -> None:
     """Modalities whose features are `paired` need no shared cells, nor do those that share cells with them."""
-    cells = {name: own.measured for name, own in modalities.items()}
+    cells = {name: modality.measured for name, modality in modalities.items()}
     shared = {pair: int(np.isin(cells[pair[0]], cells[pair[1]]).sum()) for pair in combinations(cells, 2)}
     if paired:
         sides = sides_of(described_cells(modalities))

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from numpy import ndarray
@@ -163,7 +164,7 @@ def padded_batches(draft: Draft, assay: str) -> Finding | None:
     suspects, counts = _suspects(draft, assay, None)
     if suspects:
         recurs = _recur(draft, np.column_stack([zeros.features for zeros in suspects.values()]) * 1.0, counts)
-        suspects = {batch: suspects[batch] for batch, own in zip(suspects, recurs, strict=True) if not own}
+        suspects = {batch: suspects[batch] for batch in compress(suspects, ~recurs)}
     return _finding(draft, assay, suspects, is_query=False)
 
 

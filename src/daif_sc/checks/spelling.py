@@ -16,7 +16,7 @@ from ..runtime.log import warn
 MAX_NAMES = 20_000
 
 
-def _key(name: object) -> tuple[str, ...]:
+def _words(name: object) -> tuple[str, ...]:
     """Its words and numbers, without case, punctuation, leading zeros, and the X that R puts before a digit."""
     plain = re.sub(r"^x(?=\d)", "", unicodedata.normalize("NFKC", str(name)).casefold())
     return tuple(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", plain))
@@ -24,9 +24,9 @@ def _key(name: object) -> tuple[str, ...]:
 
 def near_matches(first: pd.Index, second: pd.Index) -> str:
     """A sentence on the names that only one side has and that differ only in spelling, if there are any."""
-    ours, theirs = (own[~own.isin(other)][:MAX_NAMES] for own, other in ((first, second), (second, first)))
-    by_key = {_key(name): name for name in theirs} if len(ours) else {}
-    near = [f"{name!r} and {by_key[key]!r}" for name in (ours if by_key else ()) if (key := _key(name)) in by_key]
+    ours, theirs = (names[~names.isin(other)][:MAX_NAMES] for names, other in ((first, second), (second, first)))
+    by_words = {_words(name): name for name in theirs} if len(ours) else {}
+    near = [f"{name!r} and {by_words[words]!r}" for name in ours if by_words and (words := _words(name)) in by_words]
     if not near:
         return ""
     return f"{len(near)} names differ only in spelling: {'; '.join(near[:10])}{'; ...' * (len(near) > 10)}."
@@ -34,11 +34,11 @@ def near_matches(first: pd.Index, second: pd.Index) -> str:
 
 def check_spelling(samples: Mapping[str, pd.Index]) -> None:
     lists = list(samples.values())
-    if all(own.equals(lists[0]) for own in lists):
+    if all(names.equals(lists[0]) for names in lists):
         return
     times = pd.Series(np.concatenate(lists)).value_counts()
-    partial = pd.unique(np.concatenate([own[times[own].to_numpy() < len(lists)][:MAX_NAMES] for own in lists]))
-    if len(set(map(_key, partial))) == len(partial):  # Then no two of many modalities need be compared.
+    unpaired = pd.unique(np.concatenate([names[times[names].to_numpy() < len(lists)][:MAX_NAMES] for names in lists]))
+    if len(set(map(_words, unpaired))) == len(unpaired):  # Then no two of many modalities need be compared.
         return
     for (first, ours), (second, theirs) in combinations(samples.items(), 2):
         if near := near_matches(ours, theirs):

@@ -90,7 +90,7 @@ def _by_values(draft: Draft) -> ndarray:
     if len(logs) < 3 * len(is_tag) + 50:
         return is_tag
     is_on = logs > (np.quantile(logs, 0.2, axis=0) + np.quantile(logs, 0.99, axis=0)) / 2
-    high, low = (np.sum(logs * own, axis=0) / np.maximum(own.sum(0), 1) for own in (is_on, ~is_on))
+    high, low = (np.sum(logs * cells, axis=0) / np.maximum(cells.sum(0), 1) for cells in (is_on, ~is_on))
     is_tag = (high - low > np.log(2 * LEAD)) & (high - low > 3 * np.std(logs - is_on * (high - low), axis=0))
     with np.errstate(all="ignore"):
         following = np.corrcoef(is_on, rowvar=False) - np.eye(len(is_tag))
@@ -103,9 +103,9 @@ def _by_values(draft: Draft) -> ndarray:
         is_tag[np.argmax((company >= 0.4) * is_on.sum(0))] = False
     if is_tag.sum() < 3 or np.sum(~is_tag) < 3 or np.mean(is_on[:, is_tag].sum(1) == 1) < MIN_SHARE_WITH_A_LEAD[1]:
         return np.zeros_like(is_tag)
-    others, own = np.column_stack([logs[:, ~is_tag], np.ones(len(logs))]), 1.0 * is_on[:, is_tag]
-    left = np.var(own - others @ np.linalg.lstsq(others, own)[0], axis=0).sum() / (1 - others.shape[1] / len(logs))
-    return is_tag & (left > 0.75 * own.var(0).sum())
+    others, tags = np.column_stack([logs[:, ~is_tag], np.ones(len(logs))]), 1.0 * is_on[:, is_tag]
+    left = np.var(tags - others @ np.linalg.lstsq(others, tags)[0], axis=0).sum() / (1 - others.shape[1] / len(logs))
+    return is_tag & (left > 0.75 * tags.var(0).sum())
 
 
 def tag_features(draft: Draft, assay: str) -> Finding | None:
@@ -123,6 +123,6 @@ def tag_features(draft: Draft, assay: str) -> Finding | None:
         "tags among features",
         f"{tags.sum()} features {evidence}.",
         f"{spell('mask_var', None, draft.name)} keeps all features, and a var column can choose them.",
-        Repair(f"The fit has left out the sample tags {listed}.", lambda own: own.without(tags)),
+        Repair(f"The fit has left out the sample tags {listed}.", lambda draft: draft.without(tags)),
         is_routine=is_named,
     )

@@ -51,7 +51,7 @@ def _spans(table: pd.DataFrame, where: Where, first: int) -> pd.DataFrame:
     for side in "start", "end":
         # Which of the two marks parts the thousands shows in that positions are whole.
         readings = (parse_column(table[side], mark)[0] for mark in ".,")
-        values = max(readings, key=lambda own: np.sum(own == np.rint(own)))
+        values = max(readings, key=lambda values: np.sum(values == np.rint(values)))
         if (wrong := ~((values == np.rint(values)) & (values >= 0) & (values < 2**40))).any():
             cell = str(table[side].iloc[wrong.argmax()])[:30]
             raise InputError(f"{where(table.index[wrong.argmax()])}: the {side} {cell!r} is not a position.")
@@ -71,7 +71,7 @@ def _records(path: Path, fields: list[str], separator: str, needed: str) -> Iter
     for part in pd.read_csv(text, sep=separator, **shape, **plain):
         sequences = part.index[part["chrom"] == "##FASTA"]
         part = part.loc[: sequences[0]] if len(sequences) else part
-        skipped = [own for own in part["chrom"].unique() if re.match(r"#|track\b|browser\b|\s*$", own)]
+        skipped = [chrom for chrom in part["chrom"].unique() if re.match(r"#|track\b|browser\b|\s*$", chrom)]
         part = part[~part["chrom"].isin(skipped)]
         if (is_short := part[needed] == "").any():
             raise InputError(
@@ -98,7 +98,7 @@ def _read_gff(path: Path) -> pd.DataFrame:
     level, parts = len(_LEVELS) - 1, list[pd.DataFrame]()
     for part in _records(path, fields, "\t", "attributes"):
         for better, pattern in enumerate(_LEVELS[: level + 1]):
-            if types := [own for own in part["type"].unique() if re.fullmatch(pattern, own, re.IGNORECASE)]:
+            if types := [kind for kind in part["type"].unique() if re.fullmatch(pattern, kind, re.IGNORECASE)]:
                 rows = _spans(part[part["type"].isin(types)], lambda line: f"{path}, line {line}", 1)
                 attributes = rows.pop("attributes")
                 ids = _attribute(attributes, ("gene_id", "Parent", "ID")).str.replace("^gene[:-]", "", regex=True)
@@ -119,8 +119,8 @@ def _read_bed(path: Path) -> pd.DataFrame:
 def known_columns(table: pd.DataFrame) -> dict[str, pd.Series]:
     """Those that have one of the `HEADINGS`."""
     places = {re.sub(r"[\W_]", "", str(name)).lower(): j for j, name in reversed(list(enumerate(table.columns)))}
-    found = {key: [places[own] for own in words.split() if own in places] for key, words in HEADINGS.items()}
-    return {key: table.iloc[:, own[0]] for key, own in found.items() if own}
+    found = {key: [places[word] for word in words.split() if word in places] for key, words in HEADINGS.items()}
+    return {key: table.iloc[:, columns[0]] for key, columns in found.items() if columns}
 
 
 def from_table(table: pd.DataFrame, what: str, where: Where, first: int = 1) -> pd.DataFrame:
@@ -160,5 +160,5 @@ def read_genes(genes: Any, encoding: str | None = None) -> pd.DataFrame:
         raise InputTypeError(f"{spell('genes')} must be a path, a DataFrame or None, not {kind}.")
     if found.empty:
         raise InputError(f"{spell('genes')} has no gene with a position.")
-    strand = found["strand"].str.replace(r"^([-+]?)1(\.0)?$", lambda own: own[1] or "+", regex=True)
+    strand = found["strand"].str.replace(r"^([-+]?)1(\.0)?$", lambda sign: sign[1] or "+", regex=True)
     return found.assign(strand=strand)[list(HEADINGS)].reset_index(drop=True)

@@ -44,7 +44,7 @@ def gene_pairs(genes: ndarray, antibodies: ndarray) -> pd.DataFrame:
     aliases, places = _aliases(), defaultdict(list)
     for place, gene in enumerate(genes):
         places[gene.upper()].append(place)
-    by_key = {_key(gene): own for gene, own in places.items()}
+    by_key = {_key(gene): found for gene, found in places.items()}
     pairs = []
     for partner, (name, is_control) in enumerate(zip(antibodies, are_controls(antibodies), strict=True)):
         for reading in () if is_control else _readings(name):

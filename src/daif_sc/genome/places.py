@@ -86,8 +86,8 @@ def nearby(genes: pd.DataFrame, peaks: pd.DataFrame, window: int) -> pd.DataFram
     import bioframe  # It imports matplotlib.
 
     wide, narrow = (
-        own[["start", "end"]].assign(chrom=plain_chromosomes(own["chrom"]).to_numpy()).reset_index(names="place")
-        for own in (genes, peaks)
+        table[["start", "end"]].assign(chrom=plain_chromosomes(table["chrom"]).to_numpy()).reset_index(names="place")
+        for table in (genes, peaks)
     )
     if not (is_known := narrow["chrom"].isin(wide["chrom"])).any():
         raise InputError(

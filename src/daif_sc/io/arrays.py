@@ -60,12 +60,12 @@ def _counts_rows(index: pd.Index) -> bool:
 
 def _by_label(values: pd.Series, labels: pd.Index, argument: str) -> pd.Series:
     """In the order of `labels` if they are the series' own, and otherwise as it is."""
-    own, wanted = pd.Index(names(values.index)), pd.Index(names(labels))
-    found = own.isin(wanted)
-    is_complete = found.all() and own.is_unique
+    given, wanted = pd.Index(names(values.index)), pd.Index(names(labels))
+    found = given.isin(wanted)
+    is_complete = found.all() and given.is_unique
     # AnnData turns whole numbers into text, so a number may be a sample's name, or only an earlier position.
     is_converted = values.index.dtype.kind in "iu" and labels.dtype.kind not in "iu"
-    if own.equals(wanted) or not found.any() or (is_converted and _counts_rows(values.index)):
+    if given.equals(wanted) or not found.any() or (is_converted and _counts_rows(values.index)):
         return values
     has_counter = _counts_rows(values.index) or _counts_rows(labels)
     if is_complete:
@@ -74,10 +74,10 @@ def _by_label(values: pd.Series, labels: pd.Index, argument: str) -> pd.Series:
                 f"`{argument}` and the tables of `X` have the row labels 0, 1, ... in different orders, and are "
                 f"matched by label. To match them by position, pass `{argument}.to_numpy()`."
             )
-        return values.iloc[own.get_indexer(wanted)]
+        return values.iloc[given.get_indexer(wanted)]
     if has_counter and values.index.dtype.kind in "iu":
         return values
-    odd = examples(own[~found | own.duplicated()])
+    odd = examples(given[~found | given.duplicated()])
     if not is_converted:
         raise InputError(f"`{argument}` is labelled by sample, but not each of the samples once: {odd}.", argument)
     warn(f"Only some labels of `{argument}` name samples (not {odd}), so it is matched by position.")

@@ -69,8 +69,8 @@ def find_column(mdata: MuData, key: str) -> pd.Series | None:
 
 def obs_keys(mdata: MuData) -> list[str]:
     """The names of all obs columns: the MuData's own, and then `"modality:column"`."""
-    own = [f"{name}:{column}" for name, adata in mdata.mod.items() for column in adata.obs.columns]
-    return list(dict.fromkeys([*map(str, mdata.obs.columns), *own]))
+    prefixed = [f"{name}:{column}" for name, adata in mdata.mod.items() for column in adata.obs.columns]
+    return list(dict.fromkeys([*map(str, mdata.obs.columns), *prefixed]))
 
 
 def usual_labels(mdata: MuData) -> list[str]:

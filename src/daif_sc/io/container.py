@@ -133,21 +133,21 @@ def per_modality(value: Any, argument: str, mdata: MuData, chosen: Sequence[str]
 
 def cell_positions(mdata: MuData, name: str) -> ndarray:
     """Where a modality's rows stand in `mdata.obs_names`. By name, because `obsmap` can be stale."""
-    own = mdata.mod[name].obs_names
-    if not own.is_unique:
+    cells = mdata.mod[name].obs_names
+    if not cells.is_unique:
         raise InputError(
-            f"Modality {name!r} has duplicate cell names ({examples(own[own.duplicated()].unique())}), so its cells "
-            "cannot be matched. Make them unique in every modality, for example by adding the sample's name."
+            f"Modality {name!r} has duplicate cell names ({examples(cells[cells.duplicated()].unique())}), so its "
+            "cells cannot be matched. Make them unique in every modality, for example by adding the sample's name."
         )
     if not mdata.obs_names.is_unique:
         raise InputError(
             f"The MuData has duplicate cell names, so the cells of modality {name!r} cannot be matched. Make the "
             "names unique, and build the MuData with `axis=0` or `axis=-1`."
         )
-    positions = np.arange(len(own)) if own.equals(mdata.obs_names) else mdata.obs_names.get_indexer(own)
+    positions = np.arange(len(cells)) if cells.equals(mdata.obs_names) else mdata.obs_names.get_indexer(cells)
     if (positions < 0).any():
         raise InputError(
-            f"Modality {name!r} has cells that the MuData does not list ({examples(own[positions < 0])}). "
+            f"Modality {name!r} has cells that the MuData does not list ({examples(cells[positions < 0])}). "
             "Call `mdata.update()` after changing a modality's cells."
         )
     return positions

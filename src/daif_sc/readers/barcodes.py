@@ -14,7 +14,7 @@ from ..runtime.log import logger, warn
 # Cell Ranger ends a barcode with its well's number, and R turns that hyphen into a point.
 _BARCODE = r"^(?P<code>[ACGT]{8,})(?:[-.](?P<well>\d+))?$"
 # Two runs share about 1% of their barcodes by chance.
-MIN_SHARED = 0.05
+MIN_FROM_SAME_RUN = 0.05
 
 
 def are_barcodes(names: pd.Index) -> bool:
@@ -33,13 +33,13 @@ def without_wells(lists: Sequence[pd.Index]) -> list[pd.Index]:
 
 def as_cells(name: str, names: pd.Index, cells: pd.Index) -> pd.Index | None:
     """These `names` with the endings that the `cells` have, if they are barcodes of the same run."""
-    if (own := _parts(names)) is None or (theirs := _parts(cells)) is None:
+    if (ours := _parts(names)) is None or (theirs := _parts(cells)) is None:
         return None
-    if theirs["code"].isin(own["code"]).sum() < max(MIN_SHARED * min(len(own), len(theirs)), 1):
+    if theirs["code"].isin(ours["code"]).sum() < max(MIN_FROM_SAME_RUN * min(len(ours), len(theirs)), 1):
         return None
-    our_wells, wells = (sorted(part["well"][part["code"] != ""].unique()) for part in (own, theirs))
+    our_wells, wells = (sorted(part["well"][part["code"] != ""].unique()) for part in (ours, theirs))
     if len(our_wells) == len(wells) == 1 and "" in our_wells + wells:
-        own["well"] = wells[0]
+        ours["well"] = wells[0]
     elif not set(our_wells) & set(wells) or (len(our_wells) == 1 < len(wells) and not cells.isin(names).any()):
         raise InputError(
             f"The cells' barcodes end in the wells {examples(wells, 8)}, and those of {name!r} in "
@@ -51,8 +51,8 @@ def as_cells(name: str, names: pd.Index, cells: pd.Index) -> pd.Index | None:
             f"{name!r} has barcodes of the wells {examples(our_wells, 8)} only, and the cells are of "
             f"{examples(wells, 8)}. If the table is of another well or of several, give its rows those endings."
         )
-    spelt = own["code"] + own["well"].where(own["well"] == "", "-" + own["well"])
-    return pd.Index(np.where(own["code"] == "", names, spelt), dtype=object)
+    spelt = ours["code"] + ours["well"].where(ours["well"] == "", "-" + ours["well"])
+    return pd.Index(np.where(ours["code"] == "", names, spelt), dtype=object)
 
 
 def join_to_cells(name: str, table: pd.DataFrame, cells: pd.Index, are_called: bool) -> pd.DataFrame | None:
@@ -60,20 +60,20 @@ def join_to_cells(name: str, table: pd.DataFrame, cells: pd.Index, are_called: b
 
     Rows that are none of them go if the cells `are_called` by Cell Ranger, and otherwise only if they are nearly empty.
     """
-    for own in table, table.T:
-        if (spelt := as_cells(name, own.index, cells)) is not None:
+    for by_barcode in table, table.T:
+        if (spelt := as_cells(name, by_barcode.index, cells)) is not None:
             break
     else:
         return None
-    if not spelt.equals(own.index):
-        logger.info(f"{name}: read barcodes like {own.index[0]!r} as {spelt[0]!r}")
-    own, is_cell = own.set_axis(spelt), spelt.isin(cells)
+    if not spelt.equals(by_barcode.index):
+        logger.info(f"{name}: read barcodes like {by_barcode.index[0]!r} as {spelt[0]!r}")
+    by_barcode, is_cell = by_barcode.set_axis(spelt), spelt.isin(cells)
     if is_cell.all() or not is_cell.any():
-        return own
-    totals = np.nansum(own.to_numpy(), axis=1)
+        return by_barcode
+    totals = np.nansum(by_barcode.to_numpy(), axis=1)
     of_cells, of_others = np.median(totals[is_cell]), np.median(totals[~is_cell])
     if not are_called and not 0 <= 5 * of_others < of_cells:
-        return own
+        return by_barcode
     logger.info(
         f"{name}: kept the {is_cell.sum()} barcodes of cells, and dropped {np.sum(~is_cell)} that are no called cell"
     )
@@ -82,4 +82,4 @@ def join_to_cells(name: str, table: pd.DataFrame, cells: pd.Index, are_called: b
             f"In {name!r} the called cells have a median of {of_cells:g} counts, and the other barcodes {of_others:g}. "
             "Cells should have far more: the table may be of another well, or its barcodes may need translating."
         )
-    return own[is_cell]
+    return by_barcode[is_cell]

@@ -72,7 +72,7 @@ def are_subclusters(cells: pd.Series) -> bool:
     if not any(len(label.partition(",")[0]) == 1 for label in labels):
         return False
     padded = [label for label in labels if re.fullmatch(r"\d+,\d?0", label)]
-    return bool(padded) and (any("," not in label for label in labels) or any(own[:-1] in labels for own in padded))
+    return bool(padded) and (any("," not in label for label in labels) or any(label[:-1] in labels for label in padded))
 
 
 def _witness(cells: pd.Series) -> tuple[str, int] | None:

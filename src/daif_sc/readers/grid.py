@@ -124,7 +124,7 @@ def _split(text: str, separator: str) -> list[str]:
     return next(csv.reader([text], delimiter=separator, skipinitialspace=True), [""])
 
 
-def _size(text: str, separator: str) -> int | None:
+def _count_fields(text: str, separator: str) -> int | None:
     """The number of fields, or None if a quote is left open. Only the part up to the last quote is parsed."""
     end = len(text) if separator == " " else text.rfind('"') + 1
     if not end:
@@ -139,10 +139,10 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
     for number, text in numbered:
         if not text.lstrip(f' \t\xa0\x1a"{separator}') or text.startswith("```"):
             continue
-        size = _size(text, separator)
+        size = _count_fields(text, separator)
         for _, more in islice(numbered, MAX_LINES_IN_FIELD if size is None else 0):
             text = f"{text}\n{more}"
-            if size := _size(text, separator):
+            if size := _count_fields(text, separator):
                 break
         yield Row(number, text, size or 0)
 
@@ -233,7 +233,7 @@ def _check_sizes(path: Path, header: Row, width: int, rows: list[Row], separator
 
 def _first_field(row: Row, separator: str) -> str:
     start = row.text.partition(separator)[0]
-    is_whole = start and _size(start, separator)
+    is_whole = start and _count_fields(start, separator)
     return _split(start if is_whole else row.text, separator)[0]
 
 

@@ -122,7 +122,7 @@ def _combine(
     paths: dict[str, Path] = {}
     tables: dict[str, pd.DataFrame] = {}
     matrices: dict[str, AnnData] = {}
-    named = [own.modality for own in inputs if own.name or own.kind == "table"]
+    named = [source.modality for source in inputs if source.name or source.kind == "table"]
     cells, are_called = None, False
     has_proteins = any(assay_of_name(name) == "adt" and not is_tag_name(name) for name in named)
     for source in inputs:
@@ -169,12 +169,12 @@ def _combine(
 def unmatched(mdata: MuData, modalities: Sequence[str]) -> str | None:
     """Say so if a modality has no sample in common with any other, which mostly comes from two spellings."""
     cells = {name: mdata.mod[name].obs_names for name in modalities if name in mdata.mod}
-    for name, own in cells.items():
+    for name, samples in cells.items():
         others = [other for other in cells if other != name]
-        if others and not any(own.isin(cells[other]).any() for other in others):
+        if others and not any(samples.isin(cells[other]).any() for other in others):
             return (
-                f"{name!r} shares no sample with another modality: it has {examples(own, 2)}, and {others[0]!r} has "
-                f"{examples(cells[others[0]], 2)}. Spell the names alike, and check {spell('samples_in')}."
+                f"{name!r} shares no sample with another modality: it has {examples(samples, 2)}, and {others[0]!r} "
+                f"has {examples(cells[others[0]], 2)}. Spell the names alike, and check {spell('samples_in')}."
             )
     return None
 
@@ -198,8 +198,8 @@ def _annotate(mdata: MuData, obs: pd.DataFrame, path: Path) -> None:
         mdata.obs.index = mdata.obs.index.rename(None)
     for name, column in obs.items():
         # Booleans with gaps would become objects, which an .h5mu cannot hold.
-        own = column.astype("boolean") if column.dtype == bool and not listed.all() else column
-        mdata.obs[column_name(str(name))] = own.reindex(mdata.obs_names).array
+        column = column.astype("boolean") if column.dtype == bool and not listed.all() else column
+        mdata.obs[column_name(str(name))] = column.reindex(mdata.obs_names).array
 
 
 def read_inputs(

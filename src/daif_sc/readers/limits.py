@@ -41,7 +41,7 @@ MAX_COLUMNS = 5_000_000
 LIST = Limits("a list of barcodes or features", MB, 100_000_000, 4 * GB)
 
 
-def _size(count: float) -> str:
+def _in_units(count: float) -> str:
     return f"{count / GB:.3g} GB" if count >= GB else f"{count / MB:.4g} MB"
 
 
@@ -63,7 +63,7 @@ def blocks(path: Path, limits: Limits) -> Iterator[bytes]:
             open_line += min(map(block.find, breaks), default=len(block))
             if open_line > limits.line_bytes:
                 raise InputError(
-                    f"{path}, line {lines + 1} is longer than {_size(limits.line_bytes)}, the limit for "
+                    f"{path}, line {lines + 1} is longer than {_in_units(limits.line_bytes)}, the limit for "
                     f"{limits.kind}. The file is damaged, or is something else."
                 )
             if breaks:
@@ -73,8 +73,8 @@ def blocks(path: Path, limits: Limits) -> Iterator[bytes]:
                 raise InputError(f"{path} has more than {limits.lines:,} lines, the limit for {limits.kind}.")
             if total > limits.total_bytes:
                 raise InputError(
-                    f"{path} holds more than {_size(limits.total_bytes)} of text, the limit for {limits.kind} on this "
-                    "machine. Store data of this size as .h5ad or .h5mu."
+                    f"{path} holds more than {_in_units(limits.total_bytes)} of text, the limit for {limits.kind} on "
+                    "this machine. Store data of this size as .h5ad or .h5mu."
                 )
             yield block
 

@@ -29,8 +29,8 @@ def _name_column(grid: Grid, columns: Mapping[int, pd.Series], known: Sequence[p
     """The first column if it names samples, and otherwise the one that names the most."""
 
     def shared(j: int, least: float) -> int:
-        own = pd.Index(columns[j].unique(), dtype=object).map(unguard)
-        counts = [(int(own.isin(names).sum()), min(len(grid.rows), len(names))) for names in known]
+        values = pd.Index(columns[j].unique(), dtype=object).map(unguard)
+        counts = [(int(values.isin(names).sum()), min(len(grid.rows), len(names))) for names in known]
         return max((count for count, size in counts if count >= least * size), default=0)
 
     first = columns[NAMES]
@@ -74,7 +74,7 @@ def _sample_names(grid: Grid, j: int, cells: pd.Series) -> pd.Index:
 
 def _check_target(grid: Grid, j: int, cells: pd.Series, decimal: str) -> None:
     """Refuse a column of numbers with a few words. Its numbers had no say in the mark, so either may be theirs."""
-    for mark in sorted(".,", key=lambda own: own != decimal):
+    for mark in sorted(".,", key=lambda candidate: candidate != decimal):
         values, wrong = parse_column(cells, mark)
         if np.isfinite(values).sum() > wrong.sum() > 0:
             raise not_a_number(grid, int(wrong.argmax()), j, mark)

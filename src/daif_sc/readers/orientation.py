@@ -15,7 +15,7 @@ AXES = ("rows", "columns")
 MIN_SHARED = 0.5
 
 
-def _keys(names: Iterable[str]) -> set[str]:
+def _plain(names: Iterable[str]) -> set[str]:
     """Names without what R changes in a header, so that samples spelled in two ways are not taken for features."""
     return {re.sub(r"^x(?=\d)|[\W_]", "", str(name).lower()) for name in names}
 
@@ -25,8 +25,8 @@ def _matching_axis(axes: Mapping[str, set[str]], others: Iterable[set[str]]) -> 
     found = {
         axis
         for other in others
-        for axis, own in axes.items()
-        if other and len(own & other) >= MIN_SHARED * min(len(own), len(other))
+        for axis, names in axes.items()
+        if other and len(names & other) >= MIN_SHARED * min(len(names), len(other))
     }
     return found.pop() if len(found) == 1 else None
 
@@ -43,18 +43,18 @@ def orient(
     """
     if not tables:
         return {}
-    axes = {name: {"rows": _keys(table.index), "columns": _keys(table.columns)} for name, table in tables.items()}
-    known, found, by_tables = [_keys(names) for names in samples], dict(given), False
+    axes = {name: {"rows": _plain(table.index), "columns": _plain(table.columns)} for name, table in tables.items()}
+    known, found, by_tables = [_plain(names) for names in samples], dict(given), False
     for name in tables.keys() - found.keys():
         lists = [features[name]] if name in features else features.values()
-        if axis := _matching_axis(axes[name], map(_keys, lists)):
+        if axis := _matching_axis(axes[name], map(_plain, lists)):
             found[name] = AXES[axis == "rows"]
     while open_names := [name for name in tables if name not in found]:
         anchors = known + [axes[name][axis] for name, axis in found.items()]
         new = {name: axis for name in open_names if (axis := _matching_axis(axes[name], anchors))}
         if not new:
             for name in open_names:
-                others = [keys for other in open_names if other != name for keys in axes[other].values()]
+                others = [names for other in open_names if other != name for names in axes[other].values()]
                 if axis := _matching_axis(axes[name], others):
                     new, by_tables = {name: axis}, True
                     break

@@ -56,7 +56,7 @@ def find_matrices(path: Path) -> dict[str, Path]:
     if not path.is_dir():
         return {"": path}
     # Version 10 also writes a matrix of all samples, which does not say whose a cell is.
-    samples = {folder.name: own for folder in _inside(path, ("per_sample_outs",)) if (own := _filtered(folder))}
+    samples = {folder.name: place for folder in _inside(path, ("per_sample_outs",)) if (place := _filtered(folder))}
     if samples:
         return samples
     if found := _filtered(path):
@@ -68,7 +68,7 @@ def find_matrices(path: Path) -> dict[str, Path]:
             "and integrate its table. For the counts alone, give the .h5 file of its matrix."
         )
     levels = (*_LEVELS, "multi/count", "outs/multi/count")
-    if raw := [own for level in levels for own in sorted((path / level).glob("raw_*_bc_matri*"))]:
+    if raw := [place for level in levels for place in sorted((path / level).glob("raw_*_bc_matri*"))]:
         raise InputError(
             f"{path} has no filtered matrix, only {raw[0]}, which includes empty droplets. To use that, give its path."
         )
@@ -132,6 +132,6 @@ def run_files(path: Path) -> list[Path]:
     """Every file that is read or referred to."""
     places = find_matrices(path).values()
     files = [
-        own for place in places for own in (*matrix_files(place), *atac_files(place).values(), sample_sheet(place))
+        file for place in places for file in (*matrix_files(place), *atac_files(place).values(), sample_sheet(place))
     ]
     return [file for file in files if file is not None]

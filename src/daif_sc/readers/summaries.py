@@ -43,12 +43,12 @@ def check_header(grid: Grid) -> None:
 def _without_total(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
     """Drop a row that is called a total, and is one, with or without the unassigned reads."""
     for place in np.flatnonzero(table.index.str.fullmatch(_TOTAL.pattern, case=False)) if len(table) > 2 else ():
-        own, values = table.to_numpy()[place], table.to_numpy()
-        others, has_gap = np.nansum(values, axis=0) - np.nan_to_num(own), np.isnan(values).any(0)
+        total, values = table.to_numpy()[place], table.to_numpy()
+        others, has_gap = np.nansum(values, axis=0) - np.nan_to_num(total), np.isnan(values).any(0)
         has_gap &= has_gap.mean() < 0.5
         for sums in others, others - np.nansum(values[_unassigned(table.index)], axis=0):
             # A total may have been taken before a value went missing.
-            if np.all(np.isclose(own, sums, rtol=1e-3, atol=0.01) | np.isnan(own) | (has_gap & (own > sums))):
+            if np.all(np.isclose(total, sums, rtol=1e-3, atol=0.01) | np.isnan(total) | (has_gap & (total > sums))):
                 warn(f"{grid.path}: left out {table.index[place]!r}, which is the sum of the others.")
                 return table.iloc[np.arange(len(table)) != place]
     return table

@@ -30,4 +30,4 @@ def find_labels(labels: ndarray, known: ndarray) -> ndarray:
 
     places = pd.Index(known, dtype=object).get_indexer(labels)
     free = {plain(label): place for place, label in enumerate(known) if place not in places}
-    return np.array([free.get(plain(own), -1) if at < 0 else at for own, at in zip(labels, places, strict=True)], int)
+    return np.array([free.get(plain(name), -1) if at < 0 else at for name, at in zip(labels, places, strict=True)], int)

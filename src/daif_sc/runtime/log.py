@@ -41,10 +41,10 @@ def visible_log() -> Iterator[None]:
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """What reading has to say about these cells was said when they were integrated."""
-    own = threading.get_ident()
+    caller = threading.get_ident()
 
     def is_from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != own
+        return record.thread != caller
 
     logger.addFilter(is_from_elsewhere)
     try:

@@ -52,12 +52,12 @@ def thread_limit(controller: ThreadpoolController) -> int:
     import numba
 
     # A library that was built without threads, as some packages bundle one, says nothing about the user's wishes.
-    libraries = [own for own in controller.info() if own.get("threading_layer") not in _SERIAL]
+    libraries = [library for library in controller.info() if library.get("threading_layer") not in _SERIAL]
     if _is_limited_by_dask():
         # Libraries that were loaded since have that limit too. numpy's BLAS came before, and has the user's.
-        limits = sorted(own["num_threads"] for own in libraries if own["user_api"] == "blas")[-1:]
+        limits = sorted(library["num_threads"] for library in libraries if library["user_api"] == "blas")[-1:]
     else:
-        limits = [own["num_threads"] for own in libraries]
+        limits = [library["num_threads"] for library in libraries]
         limits += [int(asked)] if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else []
     limits.append(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     # Asking numba starts its own thread pool, so only ask once someone else has started it.
@@ -70,10 +70,10 @@ def _limited_by_thread(controller: ThreadpoolController) -> ThreadpoolController
     """The BLAS libraries whose limit holds only for the thread that sets it: MKL, and OpenBLAS on OpenMP."""
     return controller.select(
         filepath=[
-            own["filepath"]
-            for own in controller.select(user_api="blas").info()
-            if own["internal_api"] == "mkl"
-            or (own["internal_api"], own.get("threading_layer")) == ("openblas", "openmp")
+            library["filepath"]
+            for library in controller.select(user_api="blas").info()
+            if library["internal_api"] == "mkl"
+            or (library["internal_api"], library.get("threading_layer")) == ("openblas", "openmp")
         ]
     )
 
