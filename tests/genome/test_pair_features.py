@@ -89,6 +89,7 @@ def test_scaffolds_may_hold_the_separators():
     assert found(named(rna=["Aa", "B;b", "Par"], atac=peaks), GENES.replace(scaffolds)) == EXPECTED
 
 
+@pytest.mark.filterwarnings("error:.*concatenation with empty entries")
 def test_genes_are_found_by_id_by_index_and_in_var():
     assert found(data(genes=["ENSG01.2", "ENSG02", "ENSG03"]), GENES) == EXPECTED
     assert found(data(), GENES.drop(columns="gene_id").set_index("gene").rename_axis(None)) == EXPECTED

@@ -46,7 +46,7 @@ def annotated_places(var: pd.DataFrame, modality: str, genes: pd.DataFrame) -> p
     for ours, key in (bare(stable_ids(var)), "gene_id"), (features, "gene_id"), (features, "gene"), (repeats, "gene"):
         ours = ours[(ours != "") & ~ours.index.isin([place for part in parts for place in part.index])]
         parts.append(ours.to_frame("key").join(genes.set_axis(bare(genes[key])), "key", how="inner"))
-    found = pd.concat(parts).sort_index(kind="stable").drop(columns="key")
+    found = pd.concat([part for part in parts if len(part)] or parts[:1]).sort_index(kind="stable").drop(columns="key")
     count, theirs = found.index.nunique(), genes["gene"].where(genes["gene"] != "", genes["gene_id"])
     if count < MIN_KNOWN * min(len(var), theirs.nunique()):
         is_other_case = features.str.upper().isin(genes["gene"].str.upper()).sum() > 2 * count
