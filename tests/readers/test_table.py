@@ -73,6 +73,7 @@ def test_every_spelling_gives_the_same_table(save, content):
         (PLAIN.replace("0.125", "0,125"), "line 4.*5 fields"),
         (PLAIN.replace("Zoë", '"Zoë'), "line 4.*never closed"),
         (PLAIN.replace("Zoë", ""), "line 4.*does not start with a name"),
+        ("a,b,cell\n1,2,ACGTACGT\n3,4,\n5,6,TTGTACGT\n", "line 3.*has no name under 'cell'"),
         (PLAIN.replace("g2", ""), "line 1: column 3 needs a name"),
         ("id,g1,g2,g3\nunit,mg,mg,mg\n" + BODY, "line 2, column 'g1': 'mg'.*units"),
         (BODY, "line 1: the first row must hold names.*'1.5'"),

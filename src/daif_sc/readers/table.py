@@ -96,7 +96,8 @@ def read_matrix(path: Path, dialect: Dialect) -> pd.DataFrame:
         j = barcodes[0]
         values[:, j], is_text[j] = parse_column(rows.to_series(), decimal)[0], False
         columns = columns.delete(j).insert(j, "" if grid.has_row_numbers else grid.corner)
-        rows = pd.Index(frame[j].str.strip(), dtype=object)
+        rows = pd.Index(frame[j].fillna("").str.strip(), dtype=object)
+        grid.require_names(rows.to_list(), int(j))
     keep = (columns != "") & ~is_text
     if not keep.any():
         raise InputError(f"{path} has no column of numbers. If it holds sample metadata, pass it with {spell('obs')}.")
