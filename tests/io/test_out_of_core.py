@@ -61,7 +61,7 @@ def test_a_backed_file_is_streamed_and_not_changed(tmp_path, expected, monkeypat
     path = tmp_path / "data.h5mu"
     fresh().write(path)
     before, heights, as_block = path.read_bytes(), [], chunks.as_block
-    monkeypatch.setattr(chunks, "BLOCK_ROWS", 100)
+    monkeypatch.setattr(chunks, "MAX_BLOCK_ROWS", 100)
     monkeypatch.setattr(chunks, "as_block", lambda x: heights.append(x.shape[0]) or as_block(x))
     backed = mudata.read_h5mu(path, backed=True)
     check(run(backed, mudata.read_h5mu(path, backed=True)), expected)

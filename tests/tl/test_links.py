@@ -26,7 +26,7 @@ def test_scores_are_correlations(fitted):
 
 @pytest.mark.parametrize("count", [1, 50, 10_000])
 def test_blocks_find_what_the_whole_matrix_holds(monkeypatch, count):
-    monkeypatch.setattr(links, "PAIRS_PER_STEP", 100)
+    monkeypatch.setattr("daif_sc.core.data.tall.BLOCK_ENTRIES", 200)
     left, right = np.split(np.random.default_rng(0).normal(size=(70, 3)), [40])
     rows, columns, values = links.strongest(left, right, count)
     np.testing.assert_allclose(values, (left @ right.T)[rows, columns])

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..core.data.modality import Modality
 from ..core.fitted import Model
-from ..core.fusion.clustering import MIN_SHARED_CELLS
-from ..core.pairing.ties import SIGNIFICANCE
+from ..core.fusion.clustering import MIN_SHARED_CELLS, SIGNIFICANCE
 from ..core.pairing.tying import described_cells, sides_of
 from ..runtime.errors import InputError, either, spell
 from ..runtime.log import warn

@@ -20,6 +20,7 @@ from scipy.special import ndtri
 from ..runtime.threads import parallel_map
 from .data.kernels import hinges
 from .data.modality import Modality
+from .data.sampling import sampled
 from .data.tall import fill
 from .mixture.evidence import Evidence
 from .mixture.posterior import Mixture, posterior, responsibilities
@@ -169,12 +170,10 @@ def fit_placements(
 
     Each comes with every cell's row in it, and with the share of each factor that is reproduced.
     """
-    rows = np.argsort(keys, kind="stable")[:SAMPLED_CELLS]
+    rows = sampled(keys, SAMPLED_CELLS)
     evidence, gaussian = evidence.take(rows), prior.gaussian()
-    factors, states = (
-        posterior(gaussian, evidence, with_sums=False).mean.astype(float),
-        responsibilities(prior, evidence),
-    )
+    factors = posterior(gaussian, evidence, with_sums=False).mean.astype(float)
+    states = responsibilities(prior, evidence)
     signal_to_noise = np.diag(evidence.typical_precision()) * np.diag(gaussian.covariances[0]) + 1e-6
     states = np.where(states < NEGLIGIBLE, 0, states).astype(float)
 

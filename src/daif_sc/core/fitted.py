@@ -14,7 +14,7 @@ from .batch.shifts import StateShifts
 from .data.modality import FittedModality, Spectrum
 from .embedding import Placement
 from .fusion.clustering import Fusion
-from .mixture.evidence import Evidence, Sample, columns_by_name
+from .mixture.evidence import Evidence, Sample, columns_by_name, columns_of
 from .mixture.posterior import Mixture, posterior, responsibilities
 from .pairing.ties import Tie
 
@@ -120,7 +120,7 @@ class Model:
         for tie in self.ties or ():
             prior, ranks = self.priors[cluster := self.clusters[tie.paired[0]]], self.ranks(cluster)
             columns, has = columns_by_name(ranks), [sample.measured(*side) for side in tie.sides]
-            weights = [prior.weights_given(np.r_[*(columns[name] for name in side)]) for side in tie.sides]
+            weights = [prior.weights_given(columns_of(columns, side)) for side in tie.sides]
             for side, other in (0, 1), (1, 0):
                 ratio = np.minimum(weights[other] / np.maximum(weights[side], 1e-300), 1)
                 work, cells = partial(_expected, prior, ranks, ratio), np.flatnonzero(has[side] & ~has[other])

@@ -45,8 +45,7 @@ def fit(
     was found about their batches.
     """
     announce("batch effects")
-    choices = settings.seed, settings.repair, settings.is_cohort
-    modalities, effects, outcome = remove_effects(modalities, settings.options, design, keys, *choices)
+    modalities, effects, outcome = remove_effects(modalities, design, keys, settings)
     rows = _rows_of_cells(modalities, len(keys))
 
     announce("whitening and SVD")
@@ -72,9 +71,7 @@ def fit(
     fusion = fuse(scores, [rows[name] for name in estimates], keys, *options)
     if pairings:  # A few shared cells may show a dependence, but each side first learns by itself.
         sides = sides_of(described_cells(modalities))
-        fusion = replace(
-            fusion, labels=pd.factorize(fusion.labels + 1j * np.array([sides[name] for name in estimates]))[0]
-        )
+        fusion = replace(fusion, labels=pd.factorize(fusion.labels * len(sides) + [*map(sides.get, estimates)])[0])
     del scores
     clusters = [
         {name: estimates[name].rank for name, own in zip(estimates, fusion.labels, strict=True) if own == k}
@@ -104,8 +101,8 @@ def fit(
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
     outcome = replace(outcome, aligned=None)
-    sampled = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
-    priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, sampled, strict=True))
+    final = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
+    priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, final, strict=True))
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
     model = with_shares(with_placements(model, sample, modalities, halves, rows, keys), settings.weights)
     if pairings:

@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from ..runtime.threads import parallel_map, row_blocks
+from ..runtime.threads import parallel_map
 from .data.kernels import smallest
+from .data.tall import table_blocks
 
 NEIGHBOURS = 15
-BLOCK_ROWS = 512
+# So many cells can all be compared with each other in a moment.
+SEARCHED_CELLS = 3000
 
 
 def squared_distances(points: ndarray, others: ndarray) -> ndarray:
@@ -34,7 +36,7 @@ def nearest_of(points: ndarray, known: ndarray, *, are_known: bool) -> tuple[nda
             distances[np.arange(len(distances)), distances.argmin(1)] = np.inf
         return smallest(distances, count)
 
-    nearest, reach = zip(*parallel_map(search, row_blocks(len(points), BLOCK_ROWS)), strict=True)
+    nearest, reach = zip(*parallel_map(search, table_blocks(len(points), len(known))), strict=True)
     return np.vstack(nearest), np.concatenate(reach)
 
 

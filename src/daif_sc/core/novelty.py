@@ -17,17 +17,18 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from ..runtime.threads import parallel_map, row_blocks
+from ..runtime.threads import parallel_map
 from .data.products import PANEL
+from .data.sampling import sampled
+from .data.tall import table_blocks
 from .fitted import Model
 from .mixture.evidence import Evidence, Sample
-from .neighbours import BLOCK_ROWS, NEIGHBOURS, far_side, mean_of, nearest_of, squared_distances
+from .neighbours import NEIGHBOURS, SEARCHED_CELLS, far_side, mean_of, nearest_of, squared_distances
 from .whitened import Whitened
 
 # Of the distance to the last neighbour: the radius within which query cells are averaged.
 RADIUS = 1.3
 MAX_POOL = 2000
-CALIBRATION_CELLS = 3000
 FOLDS = 3
 # The share of the reference's own cells that would count as novel, with a margin for new cells' wider spread.
 FALSE_ALARMS = 0.01
@@ -89,7 +90,7 @@ class _Offsets:
             total, count = sums[:, :-2] + own.offsets, sums[:, -1] + 1
             return np.array([(np.vecdot(total, total) - sums[:, -2] - own.usual) / count**2 / own.unit, count])
 
-        return np.hstack(list(parallel_map(average, row_blocks(len(self.points), BLOCK_ROWS))))
+        return np.hstack(list(parallel_map(average, table_blocks(len(self.points), len(table)))))
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,8 @@ class _Known:
 
 def _bounds(known: ndarray, counts: ndarray) -> ndarray:
     """What held-out reference cells seldom exceed when this many are averaged."""
-    known, trials = known[:CALIBRATION_CELLS], []
-    for fold in range(FOLDS if len(known) < CALIBRATION_CELLS else 1):
+    known, trials = known[:SEARCHED_CELLS], []
+    for fold in range(FOLDS if len(known) < SEARCHED_CELLS else 1):
         is_held_out = np.arange(len(known)) % FOLDS == fold
         held_out = _Known.of(known[~is_held_out]).offsets(known[is_held_out])
         pools = (held_out.take(np.s_[: is_held_out.sum() // thinning]) for thinning in (1, 4, 2**30))
@@ -188,10 +189,8 @@ def _as_precise_as(evidence: Evidence, wanted: ndarray) -> Evidence:
     usual = evidence.typical_precision()
     if np.trace(wanted) > 0.75 * np.trace(usual):
         return evidence
-    keep, multiples = (
-        wanted @ np.linalg.pinv(usual, hermitian=True),
-        np.trace(evidence.precisions[0], axis1=1, axis2=2) / np.trace(usual),
-    )
+    keep = wanted @ np.linalg.pinv(usual, hermitian=True)
+    multiples = np.trace(evidence.precisions[0], axis1=1, axis2=2) / np.trace(usual)
     values, vectors = np.linalg.eigh(wanted - keep @ wanted)
     noise = np.random.default_rng(0).standard_normal(evidence.b.shape) @ (vectors * np.sqrt(np.maximum(values, 0))).T
     b = evidence.b @ keep.T + noise * np.sqrt(np.r_[multiples, 0][evidence.codes])
@@ -231,14 +230,12 @@ def novelty(
     for side, cells in hidden:
         has[np.ix_(cells, np.isin(names, side))] = False
     patterns = has @ 2.0 ** np.arange(len(names))
-    for rows in (np.flatnonzero(patterns == code) for code in np.unique(patterns[patterns > 0])):
-        pattern, rows = has[rows[0]], rows[np.argsort(keys[rows], kind="stable")]
-        alike = kept_has[:, pattern].all(1)
-        known = kept.take(
-            np.flatnonzero(
-                alike if alike.sum() >= min(4 * NEIGHBOURS, kept.n_cells / 2) else kept_has[:, pattern].any(1)
-            )
-        )
+    for code in np.unique(patterns[patterns > 0]):
+        rows = sampled(keys, among=patterns == code)
+        alike = kept_has[:, pattern := has[rows[0]]].all(1)
+        if alike.sum() < min(4 * NEIGHBOURS, kept.n_cells / 2):
+            alike = kept_has[:, pattern].any(1)
+        known = kept.take(np.flatnonzero(alike))
         present = [name for name, is_in in zip(names, pattern, strict=True) if is_in and name in known.evidence]
         if known.n_cells >= 2 * FOLDS:
             own = sample.take(rows[:MAX_POOL]).evidence

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..runtime.threads import parallel_map
+from .data.sampling import sampled
 from .data.tall import inner, times
 from .fusion.clustering import Rule
 from .mixture.evidence import Sample, columns_by_name
@@ -65,19 +66,18 @@ def share_factors(
     own: dict[str, Estimate], rows: dict[str, ndarray], keys: ndarray, tags: set[str], settings: Settings
 ) -> tuple[dict[str, Estimate], list[tuple[str, str]]]:
     """Let each modality borrow from all others, in one test. Also returns the pairs in which one did."""
-    order = np.argsort(keys, kind="stable")
 
     def from_others(name: str) -> tuple[Estimate, set[str]]:
-        before, lenders = own[name], {other: own[other] for other in own if other != name and own[other].rank}
+        before = own[name]
         lenders = {
             other: lender
-            for other, lender in lenders.items()
-            if not tags & {name, other} and _may_fuse(settings.fusion, (name, other))
+            for other, lender in own.items()
+            if other != name and lender.rank and not tags & {name, other} and _may_fuse(settings.fusion, (name, other))
         }
         if before.amp is None or not lenders:
             return before, set()
         is_shared = (rows[name] >= 0) & np.any([rows[other] >= 0 for other in lenders], axis=0)
-        cells, limit = order[is_shared[order]][:MAX_PARTNER_CELLS], settings.options[name].rank or MAX_RANK
+        cells, limit = sampled(keys, MAX_PARTNER_CELLS, is_shared), settings.options[name].rank or MAX_RANK
         if not len(cells):
             return before, set()
         partners = Partners.of(lenders, rows, cells)
@@ -105,8 +105,7 @@ def through_states(
     states = CellStates.of(sample.joined(ranks), keys)
     if all(own.amp is None for own in cluster.values()):
         return cluster, states
-    chosen = np.argsort(keys, kind="stable")
-    chosen = chosen[np.any([rows[name][chosen] >= 0 for name in ranks], axis=0)][:MAX_STATE_CELLS]
+    chosen = sampled(keys, MAX_STATE_CELLS, np.any([rows[name] >= 0 for name in ranks], axis=0))
     shares = states.shares(sample.take(chosen).joined(ranks))
 
     def from_states(name: str) -> Estimate:

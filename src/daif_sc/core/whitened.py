@@ -36,11 +36,8 @@ class Whitened:
     @classmethod
     def of(cls, fitted: FittedModality, modality: Modality, features: ndarray, effects: BatchEffects) -> Whitened:
         """`effects` are those of the modality's design, on these features."""
-        offsets, precision = (
-            effects.shifts.astype(float),
-            with_noise(modality.row_precision, modality.design, effects.noise),
-        )
-        offsets[0] = fitted.mean[features]
+        offsets = np.vstack([fitted.mean[features], effects.shifts[1:]], dtype=float)
+        precision = with_noise(modality.row_precision, modality.design, effects.noise)
         chunks = with_rates(modality, effects.rates).chunks
         matrix = Matrix(chunks, np.sqrt(precision), modality.design, offsets, fitted.scale[features])
         return cls(matrix, features, modality.cells, modality.observed is not None)
@@ -56,21 +53,19 @@ class Whitened:
         signs -= times(loadings, np.linalg.lstsq(inner(loadings, loadings), inner(loadings, signs), 1e-6)[0])
         return self._sums(signs / np.sqrt(signs.size))
 
+    @property
+    def _unweighted(self) -> Matrix:
+        return replace(self.matrix, amplitude=np.sign(self.matrix.amplitude))
+
     def _sums(self, weights: ndarray) -> ndarray:
         """Of the rows at unit amplitude, in which NaN counts as the mean."""
-        matrix = replace(self.matrix, amplitude=np.sign(self.matrix.amplitude))
-        if self.has_missing:
-            matrix = replace(matrix, chunks=missing.filled(matrix, np.zeros((len(self.cells), 1)), weights[:, :1]))
-        return matrix.dot(weights)
+        return (missing.at_mean(self._unweighted) if self.has_missing else self._unweighted).dot(weights)
 
     def evidence(self, fitted: FittedModality) -> Evidence:
         loadings, noise = fitted.loadings[self.features], fitted.cell_noise
         if noise is None:
             return self._evidence(self.matrix, loadings)
-        matrix, variances = (
-            replace(self.matrix, amplitude=np.sign(self.matrix.amplitude)),
-            noise.features[self.features],
-        )
+        matrix, variances = self._unweighted, noise.features[self.features]
         counted = np.column_stack([np.ones(len(variances)), variances])
         if self.has_missing:
             squares, seen = missing.observed_sums(matrix, counted)

@@ -15,12 +15,9 @@ from numpy import ndarray
 from .data.matrix import Matrix
 from .data.modality import Modality
 from .mixture.evidence import Evidence, Sample, columns_by_name, quantise
-from .mixture.posterior import Mixture, posterior
-from .neighbours import mean_of, nearest_of
+from .mixture.posterior import Mixture, plain_factors, posterior
+from .neighbours import SEARCHED_CELLS, mean_of, nearest_of
 from .spectral import missing
-
-# Of each modality. More cells have closer neighbours, so a fixed number also keeps the shares comparable.
-TESTED_CELLS = 3000
 
 
 def _dealt(loadings: ndarray) -> ndarray:
@@ -51,11 +48,11 @@ class Halves:
     def of(cls, modality: Modality, matrix: Matrix, loadings: ndarray, keys: ndarray) -> Halves:
         """`matrix` holds the whitened values."""
         signs = _dealt(loadings)
-        mask = modality.first(keys[modality.cells], TESTED_CELLS)
-        multiples = quantise(matrix.amplitude[mask] ** 2)
-        matrix = Matrix(matrix.chunks.take(mask), multiples, matrix.design[mask], matrix.offsets, matrix.scale)
+        # More cells have closer neighbours, so a fixed number also keeps the modalities' shares comparable.
+        mask = modality.first(keys[modality.cells], SEARCHED_CELLS)
+        matrix = replace(matrix, amplitude=quantise(matrix.amplitude**2)).take(mask)
         if modality.observed is not None:
-            matrix = replace(matrix, chunks=missing.filled(matrix, np.zeros((mask.sum(), 1)), loadings[:, :1]))
+            matrix = missing.at_mean(matrix)
         precisions = np.array([own.T @ own for own in (loadings[signs > 0], loadings[signs < 0])], float)
         return cls(modality.cells[mask], matrix.dot(loadings * signs[:, None]), precisions)
 
@@ -89,7 +86,7 @@ def reproduced_shares(prior: Mixture, sample: Sample, halves: dict[str, Halves])
         for name, evidence in withheld.items():
             if (key := places[name].tobytes()) not in found:
                 found[key] = nearest_of(own := points[places[name]], own, are_known=True)[0]
-            scores = posterior(Mixture.standard(ranks[name]), evidence, with_sums=False).mean
+            scores = plain_factors(evidence)
             scores -= scores.mean(0)
             products = np.sum(scores * mean_of(scores, found[key]), 0), np.sum(scores**2, 0)
             sums[name] += np.diag(halves[name].precisions[1 - half]) * products

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from ..core.data.tall import table_blocks
 from .signal import Signal, covariance
-
-PAIRS_PER_STEP = 2_000_000
 
 
 def _standardised(signal: Signal, cells: ndarray) -> ndarray:
@@ -26,11 +25,10 @@ def correlation_factors(first: Signal, second: Signal, cells: ndarray) -> tuple[
 def strongest(left: ndarray, right: ndarray, count: int) -> tuple[ndarray, ndarray, ndarray]:
     """The rows, columns and values of the largest entries of `left @ right.T` in size, a block of rows at a time."""
     places, values, least = np.zeros(0, np.int64), np.zeros(0), -1.0
-    step = max(1, PAIRS_PER_STEP // len(right))
-    for first in range(0, len(left), step):
-        block = (left[first : first + step] @ right.T).ravel()
+    for rows in table_blocks(len(left), len(right)):
+        block = (left[rows] @ right.T).ravel()
         new = np.flatnonzero(np.abs(block) > least)
-        places, values = np.r_[places, new + first * len(right)], np.r_[values, block[new]]
+        places, values = np.r_[places, new + rows.start * len(right)], np.r_[values, block[new]]
         if len(values) > count:
             kept = np.argpartition(-np.abs(values), count - 1)[:count]
             places, values, least = places[kept], values[kept], abs(values[kept[-1]])

@@ -74,10 +74,8 @@ def rotate(factors: ndarray, loadings: dict[str, ndarray], count: int | None, ne
     The programs that explain most come first. There are at most `count`. Varimax has many optima, and begins
     as `near` to these weights as the factors allow.
     """
-    centre, columns = (
-        factors.mean(0, dtype=float),
-        columns_by_name({name: own.shape[1] for name, own in loadings.items()}),
-    )
+    centre = factors.mean(0, dtype=float)
+    columns = columns_by_name({name: own.shape[1] for name, own in loadings.items()})
     variances, axes = np.linalg.eigh(inner(factors, factors) / len(factors) - np.outer(centre, centre))
     varies = variances > 1e-5 * max(variances[-1], 1e-30)
     root, inverse = (axes[:, varies] * variances[varies] ** power for power in (0.5, -0.5))

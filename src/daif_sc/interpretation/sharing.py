@@ -14,6 +14,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial.distance import cdist
 
+from ..core.data.sampling import sampled
 from ..core.fitted import Model
 from ..core.fusion.clustering import MIN_SHARED_CELLS
 from ..core.mixture.evidence import Sample
@@ -72,10 +73,6 @@ class Sharing:
         modalities = self.model.modalities
         return {name: Signal.of(self.sample, name, own.loadings, ~own.is_technical) for name, own in modalities.items()}
 
-    def _first(self, mask: ndarray) -> ndarray:
-        cells = np.flatnonzero(mask)
-        return cells[np.argsort(self.keys[cells], kind="stable")[:SAMPLED_CELLS]]
-
     def _inputs(self, name: str, cells: ndarray) -> ndarray:
         """Factors from this modality alone, each weighted by its information. No component of the prior enters."""
         fitted = self.model.modalities[name]
@@ -91,8 +88,8 @@ class Sharing:
         if not sources:
             return 0.0, self.own(target)
         signal = self.signals[target]
-        cells = self._first(signal.is_measured & np.any([self.signals[name].is_measured for name in sources], axis=0))
-        if len(cells) < MIN_SHARED_CELLS:
+        is_paired = signal.is_measured & np.any([self.signals[name].is_measured for name in sources], axis=0)
+        if len(cells := sampled(self.keys, SAMPLED_CELLS, is_paired)) < MIN_SHARED_CELLS:
             return np.nan, np.nan
         inputs, noise = np.hstack([self._inputs(name, cells) for name in sources]), signal.noise(cells)
         before, after = held_out_errors(inputs, signal.values[cells], signal.weight[cells])
@@ -104,7 +101,7 @@ class Sharing:
     def own(self, name: str) -> float:
         """The share of a modality's signal that its own evidence recovers: the variance of the posterior mean."""
         signal, fitted = self.signals[name], self.model.modalities[name]
-        if len(cells := self._first(signal.is_measured)) < MIN_SHARED_CELLS:
+        if len(cells := sampled(self.keys, SAMPLED_CELLS, signal.is_measured)) < MIN_SHARED_CELLS:
             return np.nan
         found = posterior(self.model.marginal(name), self.sample.joined({name: fitted.rank}).take(cells))
         loadings = fitted.loadings * ~fitted.is_technical

@@ -86,16 +86,12 @@ def _report_batches(outcome: Outcome, terms: Terms, review: Review) -> None:
 
 def check_sample(sample: Sample) -> None:
     """Refuse evidence that is not finite, and report the cells that have none."""
-    informed = np.zeros(sample.n_cells, bool)
     for name, evidence in sample.evidence.items():
         if broken := int(np.sum(~np.isfinite(evidence.b).all(1))):
             raise InputError(
                 f"Modality {name!r}: {broken} cells have values too large for the model's scale. Check their units."
             )
-        informed[sample.cells[name]] |= evidence.codes[:, 0] >= 0
         if empty := int(np.sum(evidence.codes < 0)):
             logger.info(f"{name}: {empty} empty cells count as not measured in this modality")
-    if not informed.all():
-        warn(
-            f"{np.sum(~informed)} cells have no data in any modality in use. They get the prior's mean and its full sd."
-        )
+    if blank := int(np.sum(~sample.measured(*sample.evidence))):
+        warn(f"{blank} cells have no data in any modality in use. They get the prior's mean and its full sd.")

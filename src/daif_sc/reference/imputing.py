@@ -6,13 +6,14 @@ pair of features, and every integration would pay for it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 from numpy import ndarray
 
 from ..assays.background import Background, are_controls
+from ..core.data.sampling import sampled
 from ..heads.features import Features
 from ..heads.imputation import Imputer
 from ..heads.latents import Latents, factor_columns
@@ -61,11 +62,8 @@ def improve(
     `factors` are the query's posterior means, and `data` holds the reference's cells.
     """
     model = data.reference.model
-    fitted, partners = (
-        model.modalities[target],
-        [name for name in model.ranks(model.clusters[target]) if name != target],
-    )
-    if not partners:
+    fitted = model.modalities[target]
+    if not (partners := [name for name in model.ranks(model.clusters[target]) if name != target]):
         return
     # A narrow panel goes first: it learns from fewer cells, and leaves less for a wide modality to chase.
     partners.sort(key=lambda name: len(model.modalities[name].loadings))
@@ -73,20 +71,21 @@ def improve(
     has[query.sample.measured(target)] = False
     for pattern in np.unique(has[has.any(1)], axis=0):
         cells, names = np.flatnonzero((has == pattern).all(1)), list(compress(partners, pattern))
-        if (lesson := _learn(data, target, names)) is None:
+        if (trained := _train(data, target, names)) is None:
             continue
+        imputer, observed = trained
         read = [_features(query, data.reference, name, cells, factors[cells, model.columns[name]]) for name in names]
         if len(sources := [own for own in read if own is not None]) < len(read):
             continue
         logger.info(f"{target}: added ridges on the features of {', '.join(names)} for {len(cells)} cells")
         for first in range(0, len(chosen), FEATURES_PER_STEP):
             step = slice(first, first + FEATURES_PER_STEP)
-            ridges, coefficients = lesson.imputer.coefficients(lesson.observed.values(chosen[step]))
+            ridges, coefficients = imputer.coefficients(observed.values(chosen[step]))
             if fitted.n_borrowed and not data.reference.abilities.fits_ridge_share:
                 ridges = 0 * ridges  # Its means were shrunk, and the intercept would put their noise back.
             for source, own in zip(sources, coefficients, strict=True):
                 ridges = ridges + source.product(own)
-            replaced = lesson.imputer.share * (values[cells, step] - fitted.mean[chosen[step]])
+            replaced = imputer.share * (values[cells, step] - fitted.mean[chosen[step]])
             values[cells, step] += ridges / fitted.scale[chosen[step]] - replaced
 
 
@@ -98,20 +97,15 @@ def _features(
     return found and replace(found, whitened=replace(found.whitened, state_shifts=None))
 
 
-@dataclass(frozen=True)
-class _Lesson:
-    """An imputer, and the target's values in the cells that it was fitted on."""
+def _train(data: OwnData, target: str, sources: list[str]) -> tuple[Imputer, Features] | None:
+    """An imputer, and the target's values in the reference's cells that it was fitted on.
 
-    imputer: Imputer
-    observed: Features
-
-
-def _learn(data: OwnData, target: str, sources: list[str]) -> _Lesson | None:
-    """From the reference's cells that have all of these modalities, as many as the widest source affords."""
+    Those have all of these modalities, and are as many as the widest source affords.
+    """
     model, keys = data.reference.model, cell_keys(data.mdata, data.reference.parameters["rng"])
-    paired = np.flatnonzero(np.all([data.sample.measured(name) for name in (target, *sources)], axis=0))
+    paired = np.all([data.sample.measured(name) for name in (target, *sources)], axis=0)
     size = min(MAX_CELLS, *(affordable_cells(len(model.modalities[name].loadings)) for name in sources))
-    if len(cells := paired[np.argsort(keys[paired])[:size]]) < MIN_LABELLED:
+    if len(cells := sampled(keys, size, paired)) < MIN_LABELLED:
         return None
     latents, columns = Latents.of(model, data.sample, cells), factor_columns(model)
     read = [_features(data, data.reference, name, cells, latents.mean[:, columns[name]]) for name in (target, *sources)]
@@ -124,4 +118,4 @@ def _learn(data: OwnData, target: str, sources: list[str]) -> _Lesson | None:
     if data.reference.abilities.fits_ridge_share:
         posterior = latents.only(np.isin(list(columns), sources)).mean[:, columns[target]] @ observed.loadings[tuning].T
     imputer = Imputer.fit(whole[1:], observed.values(tuning), posterior)
-    return None if imputer is None else _Lesson(imputer, observed)
+    return None if imputer is None else (imputer, observed)

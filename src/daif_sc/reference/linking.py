@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from ..core.data.design import Design
 from ..core.mixture.evidence import Evidence, Sample
-from ..core.mixture.posterior import Mixture, posterior
+from ..core.mixture.posterior import plain_factors
 from ..core.pairing.profiles import standardised
 from ..core.spectral.svd import orthonormal
 from ..stats.contrasts import span
@@ -22,8 +22,7 @@ from .terms import query_design
 
 def _scores(evidence: Evidence, design: Design, depths: list[ndarray]) -> ndarray:
     """Orthonormal factors of the cells, without their batches, covariates and depths."""
-    factors = posterior(Mixture.standard(evidence.dim), evidence, with_sums=False).mean
-    values = np.column_stack([*depths, factors]).astype(float)
+    values = np.column_stack([*depths, plain_factors(evidence)]).astype(float)
     values -= design @ np.linalg.lstsq(design.gram(np.ones(len(design))), design.tdot(values), 1e-10)[0]
     depth, factors = np.split(values, [len(depths)], axis=1)
     depth = span(depth / np.sqrt(len(depth)))

@@ -7,6 +7,7 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
+from ..core.data.sampling import sampled
 from ..core.mixture.subsample import KEPT_CELLS
 from ..core.neighbours import nearest_of
 from ..io.columns import read_batches
@@ -19,7 +20,7 @@ def batch_mixing(mdata: MuData, reference: Reference, joint: ndarray) -> pd.Data
     """A row for each batch: the share of its cells' neighbours that are its `own`, and what is `expected` if mixed."""
     if not (keys := [key for key, labels in reference.terms.batches.items() if len(labels) > 1]):
         return None
-    cells = np.argsort(cell_keys(mdata, reference.parameters["rng"]), kind="stable")[:KEPT_CELLS]
+    cells = sampled(cell_keys(mdata, reference.parameters["rng"]), KEPT_CELLS)
     nearest, tables = nearest_of(joint[cells], joint[cells], are_known=True)[0], []
     for key in keys:
         codes, labels = read_batches(mdata, key)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from ..core.data.matrix import Matrix
+from ..core.data.sampling import sampled
 from ..core.data.tall import without
 from ..core.fitted import Model
-from ..core.mixture.evidence import Sample
+from ..core.mixture.evidence import Sample, columns_of
 from ..core.mixture.posterior import responsibilities
 from ..core.spectral import missing
 from ..core.spectral.svd import CONVERGED, Subspace, edge
@@ -41,10 +41,8 @@ def _own_factors(whitened: Whitened, rows: ndarray, shape: tuple[int, ...]) -> t
     whole, (width, rank) = whitened.matrix, shape
     if (n := int(np.count_nonzero(whole.amplitude[rows]))) < MIN_HALF:
         return np.zeros((rows.sum(), 0)), np.zeros((width, 0))
-    matrix = Matrix(whole.chunks.take(rows), whole.amplitude[rows], whole.design[rows], whole.offsets, whole.scale)
+    matrix = (missing.at_mean(whole) if whitened.has_missing else whole).take(rows)
     p = len(ones := np.ones(len(whole.scale)))
-    if whitened.has_missing:
-        matrix = replace(matrix, chunks=missing.filled(matrix, np.zeros((rows.sum(), 1)), ones[:, None]).cached())
     start = np.random.default_rng(0).normal(size=(p, min(rank + CONVERGED, p)))
     subspace = Subspace(matrix, start.shape[1], 0, matrix.gram(start))
     for _ in range(2):
@@ -130,14 +128,14 @@ def find_programs(data: OwnData, count: int | None, groups: ndarray | None) -> t
     factors, loadings = model.embed(data.sample)[0], model.described_loadings
     if not loadings:
         raise InputError("All modalities of this integration are tags, which have no programs.")
-    columns = np.concatenate([np.arange(factors.shape[1])[model.columns[name]] for name in loadings])
+    columns = columns_of(model.columns, loadings)
     rotation = rotate(factors[:, columns], loadings, count)
     centre, mixing = np.zeros(factors.shape[1]), np.zeros((factors.shape[1], rotation.mixing.shape[1]))
     centre[columns], mixing[columns] = rotation.centre, rotation.mixing
     rotation = replace(rotation, centre=centre, mixing=mixing)
     activities, top = rotation.activities(factors), _top_features(reference, rotation)
 
-    cells = np.argsort(cell_keys(data.mdata, reference.parameters["rng"]), kind="stable")[:MAX_CELLS]
+    cells = sampled(cell_keys(data.mdata, reference.parameters["rng"]), MAX_CELLS)
     reproduced, squares = _reproduced(data, rotation, _halves(cells, groups)), np.sum(rotation.stacked**2, axis=0)
     kinds = _kinds(model, data.sample.take(cells := np.sort(cells)), factors[cells], activities[cells], top)
     return Programs(rotation, _names(top), kinds, squares / squares.sum(), *reproduced), activities

@@ -100,16 +100,13 @@ def _query_keys(query: MuData, terms: Terms, given: list[str]) -> list[tuple[str
 
     Columns of other names stand in for the keys that are not named, in order, if they are as many.
     """
-    renamed, others = (
-        [key for key in terms.batches if key not in given],
-        [key for key in given if key not in terms.batches],
-    )
+    renamed = [key for key in terms.batches if key not in given]
+    others = [key for key in given if key not in terms.batches]
     if len(renamed) == len(others):
         stand_in = dict(zip(renamed, others, strict=True))
         return [(key, stand_in.get(key, key)) for key in terms.batches]
-    return [(key, key if key in given else _in_query(query, key)) for key in terms.batches] + [
-        (None, own) for own in others
-    ]
+    known = [(key, key if key in given else _in_query(query, key)) for key in terms.batches]
+    return [*known, *((None, column) for column in others)]
 
 
 def _query_covariates(query: MuData, terms: Terms) -> dict[int, ndarray]:

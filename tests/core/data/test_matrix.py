@@ -12,7 +12,7 @@ from daif_sc.runtime.threads import running
 
 @pytest.fixture(params=[np.asarray, sp.csr_array, sp.csc_matrix, "dask"])
 def store(request, monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_ROWS", 40)
+    monkeypatch.setattr(chunks, "MAX_BLOCK_ROWS", 40)
     if request.param == "dask":
         return lambda x: pytest.importorskip("dask.array").from_array(x, chunks=(35, 20))
     return request.param
@@ -61,7 +61,7 @@ def test_moments_skip_nan_and_survive_a_huge_mean(store):
 @pytest.mark.parametrize("rank", [1, 17, 40, 70])
 def test_products_over_several_tiles_and_panels(n_features, is_binary, rank, monkeypatch):
     """With joined blocks, an empty row, and features in another order than the matrix has them."""
-    monkeypatch.setattr(chunks, "BLOCK_ROWS", 32)
+    monkeypatch.setattr(chunks, "MAX_BLOCK_ROWS", 32)
     rng = np.random.default_rng(0)
     x = (
         sp.random_array((100, n_features), density=0.04, rng=rng, format="csr")

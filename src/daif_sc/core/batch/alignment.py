@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...runtime.threads import parallel_map
+from ..data.sampling import sampled
 from .departures import Shifted, fit_shifts
 from .matching import Judge
 from .points import Points
@@ -46,7 +47,7 @@ class Part(Shifted):
 
     def aim(self, points: Points, target: ndarray, keys: ndarray) -> None:
         """Take the shifts that bring each state's cells to the mean of their `target` values."""
-        place = np.ix_(some(self.rows, keys, MAX_CELLS), self.columns)
+        place = np.ix_(sampled(keys, MAX_CELLS, self.rows), self.columns)
         shares = self.states.shares(points.values[place])
         self.shifts = shares.T @ (points.values[place] - target[place]) / (shares.sum(0)[:, None] + 1e-9)
 
@@ -140,16 +141,12 @@ def settle(points: Points, parts: list[Part], anchors: ndarray, keys: ndarray, t
     fit(points, parts, keys, anchors, cuts)
 
 
-def some(rows: ndarray, keys: ndarray, most: int) -> ndarray:
-    return rows[np.argsort(keys[rows], kind="stable")[:most]]
-
-
 def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray, cuts: int = 2) -> None:
     """From the parts' shifts to the model's. Parts with more columns go first, and are anchors to the others."""
-    most = int(np.clip(FITTED_CELLS // max(len(parts), 1), 100, 2000))
+    most = int(np.clip(FITTED_CELLS // max(len(parts), 1), 100, MAX_CELLS))
     for view in sorted({tuple(part.columns) for part in parts}, key=lambda own: (-len(own), own)):
         free = [part for part in parts if tuple(part.columns) == view]
-        rows = [some(part.rows, keys, most) for part in free]
+        rows = [sampled(keys, most, part.rows) for part in free]
         cells, known = [points.values[np.ix_(own, view)] for own in rows], anchors[:, view]
         known = known[~np.isnan(known).any(1)]
         if len(free) > 1 or len(known):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...runtime.threads import parallel_map
+from ..data.sampling import sampled
 from .shrinkage import UNEVENNESS, shrunk
 from .states import CELLS_PER_STATE, States, distances, partition
 
@@ -115,7 +116,7 @@ def fit_shifts(
     moved = [*starts, raw[-1]]
     size, departure = int(np.clip(len(keys) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
     for _ in range(cuts):
-        sample = np.vstack(moved)[np.argsort(keys, kind="stable")[: 100 * size]]
+        sample = np.vstack(moved)[sampled(keys, 100 * size)]
         centres = partition(sample, size)
         squares = np.sum((sample - centres[distances(sample, centres).argmin(1)]) ** 2, axis=0)
         noise, counts = np.sqrt(squares / max(len(sample) - size, 1)) + 1e-9, np.ones((len(raw), len(centres)))

@@ -15,14 +15,16 @@ from numpy import ndarray
 from ...runtime.threads import parallel_map
 from ..data.design import Design
 from ..data.matrix import design_sums
-from ..data.modality import BatchEffects, Modality, Options
+from ..data.modality import BatchEffects, Modality
+from ..data.sampling import sampled
 from ..data.tall import fill, summed
 from ..mixture.evidence import Sample
 from ..mixture.seeding import group_means
+from ..settings import Settings
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
-from .alignment import FITTED_CELLS, align, parts_of, settle, some, usual_shift
+from .alignment import FITTED_CELLS, align, parts_of, settle, usual_shift
 from .features import calibrate, regression, relative_sizes, within_states
 from .points import Points, Position, unbiased, without
 from .quality import failed_batches, relative_noise, with_noise
@@ -54,10 +56,8 @@ class Outcome:
 
 def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], design: Design) -> Points:
     """The cells with their batches' differences put back. Covariates stay out."""
-    evidence, cells = (
-        {name: own.evidence for name, own in estimates.items()},
-        {name: modalities[name].cells for name in estimates},
-    )
+    evidence = {name: own.evidence for name, own in estimates.items()}
+    cells = {name: modalities[name].cells for name in estimates}
     points = Points.of(Sample(evidence, cells, len(design)), {name: own.loadings for name, own in estimates.items()})
     for name, estimate in estimates.items():
         shifts = estimate.matrix.offsets * estimate.matrix.scale
@@ -155,42 +155,36 @@ def _feature_effects(
 
 
 def _match(
-    modalities: dict[str, Modality], options: dict[str, Options], design: Design, keys: ndarray, seed: int
+    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
 ) -> tuple[dict[str, Estimate], Points]:
     """With all that the design explains taken out, so that no factor is spent on it."""
 
     def estimate(name: str) -> Estimate:
         own, weight = modalities[name], modalities[name].row_precision
         shifts = regression(own.design, weight, design.size) @ design_sums(own.chunks, own.design.weighted(weight))
-        return first_estimate(own, options[name], shifts, keys[own.cells], seed, None, MATCHING_STEPS)
+        return first_estimate(own, settings.options[name], shifts, keys[own.cells], settings.seed, None, MATCHING_STEPS)
 
     estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
 
 
 def remove_effects(
-    modalities: dict[str, Modality],
-    options: dict[str, Options],
-    design: Design,
-    keys: ndarray,
-    seed: int,
-    repair: bool,
-    is_cohort: bool,
+    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
 ) -> tuple[dict[str, Modality], dict[str, BatchEffects], Outcome]:
     """The modalities at their new rates and noise, shifts still to go. `repair` drops them where they have failed."""
     effects = {name: BatchEffects.none(own.design.size, own.shape[1]) for name, own in modalities.items()}
     if not design.groups().any() and not len(design.covariates):
         return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool))
     described = {name: own for name, own in modalities.items() if not own.is_tag}
-    estimates, points = _match(described, options, design, keys, seed)
+    estimates, points = _match(described, design, keys, settings)
     failed, unpaired = failed_batches(points, design)
-    if failed and repair:
+    if failed and settings.repair:
         for name, terms in failed.items():
             is_kept = ~np.isin(described[name].design.batches, terms).any(0)
             described[name] = replace(described[name], row_precision=described[name].row_precision * is_kept)
-        estimates, points = _match(described, options, design, keys, seed)
+        estimates, points = _match(described, design, keys, settings)
     _remove_covariates(points, design, keys)
-    island, usual = _align_keys(points, design, keys, np.inf if is_cohort else 0)
+    island, usual = _align_keys(points, design, keys, np.inf if settings.is_cohort else 0)
     is_alone = np.isin(np.arange(design.size), design.batches) & (np.bincount(island)[island] == 1)
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
@@ -216,8 +210,8 @@ def refine(
         for own in (terms[island[terms] == code] for code in np.unique(island[terms])):
             parts = parts_of(points, batch, own, keys) if len(own) > 1 else []
             free = [part for part in parts if outcome.is_proven[part.term]]
-            fixed = np.flatnonzero(np.isin(batch, own) & ~outcome.is_proven[batch])
-            settle(points, free, points.values[some(fixed, keys, FITTED_CELLS // 3)], keys, target, cuts=1)
+            fixed = sampled(keys, FITTED_CELLS // 3, np.isin(batch, own) & ~outcome.is_proven[batch])
+            settle(points, free, points.values[fixed], keys, target, cuts=1)
             found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)
             shifts += found

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.cluster.hierarchy import fcluster, linkage
 
+from ..data.sampling import sampled
 from ..mixture.seeding import bisect, group_means
 from ..mixture.shares import NEGLIGIBLE, normalise
 
@@ -49,7 +50,7 @@ class States:
 
     @classmethod
     def of(cls, points: ndarray, keys: ndarray, most: int = MAX_STATES) -> States:
-        points = points[np.argsort(keys, kind="stable")[: MAX_CELLS * most // MAX_STATES]].astype(float)
+        points = points[sampled(keys, MAX_CELLS * most // MAX_STATES)].astype(float)
         weight = np.ones(len(points))
         apart = distances(points, partition(points, int(np.clip(len(points) // CELLS_PER_STATE, 1, most))))
         sizes, centres = group_means(points, weight, np.unique(apart.argmin(1), return_inverse=True)[1])

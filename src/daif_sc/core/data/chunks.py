@@ -16,14 +16,12 @@ from numpy import ndarray
 from ...runtime.log import logger
 from ...runtime.threads import count_pass, parallel_map
 from ...runtime.workers import combined, computed, literal
-from .block import Block, DamagedMatrix, as_block, checked
+from .block import DENSE_ABOVE, Block, DamagedMatrix, as_block, checked
 from .design import Design
 from .keeping import NoRoom, Spill, in_memory, joined
+from .tall import BLOCK_ENTRIES
 
-# Large enough to hide the per-block work on a (features, rank) matrix, small enough for cheap temporaries.
-SPARSE_BLOCK_ENTRIES = 2_000_000
-DENSE_BLOCK_ENTRIES = 1_000_000
-BLOCK_ROWS = 4096
+MAX_BLOCK_ROWS = 4096
 # Normalised values of no more than this leave dask, since scheduling a pass over them would take longer than the pass.
 SMALL_BYTES = 64e6
 
@@ -195,8 +193,8 @@ def as_chunks(x: Any) -> Chunks:
         per_row = x.nnz / n_rows
     else:
         per_row = x.group["data"].shape[0] / n_rows if hasattr(x, "group") else n_columns
-    entries = DENSE_BLOCK_ENTRIES if per_row > n_columns / 2 else SPARSE_BLOCK_ENTRIES
-    n_blocks = -(-n_rows // int(np.clip(entries / max(per_row, 1), 32, BLOCK_ROWS)))
+    entries = BLOCK_ENTRIES // (2 if per_row > DENSE_ABOVE * n_columns else 1)  # Dense blocks are float64.
+    n_blocks = -(-n_rows // int(np.clip(entries / max(per_row, 1), 32, MAX_BLOCK_ROWS)))
     bounds = tuple(np.linspace(0, n_rows, n_blocks + 1).astype(int).tolist())
     load = as_block if in_memory else _read_rows
     parts = tuple(partial(load, x, start, stop) for start, stop in pairwise(bounds))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -35,6 +35,10 @@ class Matrix:
     def shape(self) -> tuple[int, int]:
         """The rows that count, and the columns."""
         return int(np.count_nonzero(self.amplitude)), len(self.scale)
+
+    def take(self, mask: ndarray) -> Matrix:
+        """These rows, in memory."""
+        return replace(self, chunks=self.chunks.take(mask), amplitude=self.amplitude[mask], design=self.design[mask])
 
     def dot(self, right: ndarray) -> ndarray:
         """`Y @ right`, as float32."""

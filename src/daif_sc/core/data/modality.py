@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from .chunks import Chunks
 from .design import Design
+from .sampling import sampled
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,7 @@ class Modality:
 
     def first(self, keys: ndarray, size: int) -> ndarray:
         """A mask of at most so many rows that are not empty: those with the lowest `keys`."""
-        rows = np.flatnonzero(self.row_precision)
-        return np.isin(np.arange(len(keys)), rows[np.argsort(keys[rows], kind="stable")[:size]])
+        return np.isin(np.arange(len(keys)), sampled(keys, size, self.row_precision > 0))
 
     def among(self, rows: ndarray) -> Modality:
         """With all other rows as empty ones."""
@@ -119,23 +119,14 @@ class BatchEffects:
 
     @classmethod
     def none(cls, n_terms: int, n_features: int) -> BatchEffects:
-        shape = n_terms, n_features
-        return cls(
-            np.ones(shape, np.float32),
-            np.zeros(shape, np.float32),
-            np.ones(n_terms),
-            np.ones(n_terms, bool),
-            np.zeros(n_terms),
-        )
+        rates = np.ones((n_terms, n_features), np.float32)
+        return cls(rates, np.zeros_like(rates), np.ones(n_terms), np.ones(n_terms, bool), np.zeros(n_terms))
 
     def extended(self, n_terms: int, features: ndarray) -> BatchEffects:
         """On some features, and with no effect for further terms."""
         own, new = len(self.noise), BatchEffects.none(n_terms, len(features))
-        new.rates[:own], new.shifts[:own], new.noise[:own] = (
-            self.rates[:, features],
-            self.shifts[:, features],
-            self.noise,
-        )
+        new.rates[:own], new.shifts[:own] = self.rates[:, features], self.shifts[:, features]
+        new.noise[:own] = self.noise
         return new
 
 

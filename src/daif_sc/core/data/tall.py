@@ -9,6 +9,14 @@ from numpy import ndarray
 
 from ...runtime.threads import parallel_map, row_blocks
 
+# Of a block of a wide matrix: enough to hide the work that each block costs, and few enough for cheap temporaries.
+BLOCK_ENTRIES = 2_000_000
+
+
+def table_blocks(n_rows: int, n_columns: int) -> list[slice]:
+    """The rows of a dense table that is too large to be formed at once."""
+    return row_blocks(n_rows, max(BLOCK_ENTRIES // 2 // max(n_columns, 1), 1))
+
 
 def summed(function: Callable[[slice], ndarray], n_rows: int) -> ndarray:
     return np.sum(list(parallel_map(function, row_blocks(n_rows))), axis=0, dtype=float)

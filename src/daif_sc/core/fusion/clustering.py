@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist, squareform
 
 from ...runtime.errors import InputError, spell
+from ..data.sampling import sampled
 from .dependence import Measure
 
 MAX_CELLS = 1000
@@ -49,7 +51,7 @@ def _affinities(
     present = np.array(rows) >= 0
     shared = np.array([[np.count_nonzero(first & second) for second in present] for first in present])
     # Pairs that are tested on the same cells share the work on each modality.
-    order, by_cells = np.argsort(keys, kind="stable"), defaultdict(list)
+    order, by_cells = sampled(keys), defaultdict(list)
     tests: dict[tuple[int, int], tuple[float, ndarray]] = {}
     for pair in combinations(range(size), 2):
         if shared[pair] >= MIN_SHARED_CELLS:
@@ -124,5 +126,4 @@ def fuse(
         labels[joins] = _cut(distance[np.ix_(joins, joins)], p_values[np.ix_(joins, joins)], rule, seed)
     else:
         labels = np.array([next(k for k, group in enumerate(rule) if name in group) for name in scores])
-    first_seen = list(dict.fromkeys(labels))
-    return Fusion(affinity, p_values, shared, _tree(distance), np.array([first_seen.index(label) for label in labels]))
+    return Fusion(affinity, p_values, shared, _tree(distance), pd.factorize(labels)[0])

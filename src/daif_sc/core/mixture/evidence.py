@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -94,6 +94,11 @@ class Evidence:
         return self.precision([np.trace(block, axis1=1, axis2=2).argmax() for block in self.precisions])
 
     @cached_property
+    def least_noise(self) -> ndarray:
+        """The noise covariance of a row with that precision."""
+        return np.linalg.pinv(self.ceiling, hermitian=True)
+
+    @cached_property
     def whitening(self) -> tuple[ndarray, ndarray]:
         """The map to coordinates in which that precision is the identity, and the transpose of the map back."""
         values, vectors = np.linalg.eigh(self.ceiling)
@@ -149,6 +154,10 @@ def column_slices(widths: Sequence[int]) -> list[slice]:
 
 def columns_by_name(ranks: dict[str, int]) -> dict[str, slice]:
     return dict(zip(ranks, column_slices(list(ranks.values())), strict=True))
+
+
+def columns_of(columns: dict[str, slice], names: Iterable[str]) -> ndarray:
+    return np.r_[*(columns[name] for name in names)]
 
 
 def join(parts: Sequence[Evidence], cells: Sequence[ndarray], n_cells: int) -> Evidence:

@@ -203,6 +203,11 @@ def posterior(prior: Mixture, evidence: Evidence, *, with_sd: bool = False, with
     return Posterior(mean, sd, sums)
 
 
+def plain_factors(evidence: Evidence) -> ndarray:
+    """The posterior mean under a standard normal prior, which no other row and no other modality has shaped."""
+    return posterior(Mixture.standard(evidence.dim), evidence, with_sums=False).mean
+
+
 def responsibilities(prior: Mixture, evidence: Evidence) -> ndarray:
     """Each row's component probabilities, as (rows, K). Tiny ones are kept, since their odds are read too."""
     out = np.empty((len(evidence), len(prior.weights)), np.float32)

@@ -24,7 +24,7 @@ SMOOTHING_TOLERANCE = 0.04
 
 def shrink_between_modalities(prior: Mixture, evidence: Evidence) -> Mixture:
     """Lower the covariances between modalities by the share of their canonical correlations that chance explains."""
-    spread = prior.within + np.linalg.pinv(evidence.ceiling, hermitian=True)
+    spread = prior.within + evidence.least_noise
     chance = found = 0.0
     for (i, a), (j, b) in combinations(enumerate(evidence.slices), 2):
         if shared := np.count_nonzero((evidence.codes[:, [i, j]] >= 0).all(1)):

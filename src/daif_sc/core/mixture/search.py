@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from . import em
 from .evidence import Evidence
 from .posterior import Mixture
@@ -28,12 +26,11 @@ def search(
     right size. Sizes fall by a quarter, and among few components then by one around the best.
     `refine` turns a tied mixture into another family.
     """
-    noise = np.linalg.pinv(evidence.ceiling, hermitian=True)
     tied: dict[int, Mixture] = {}
     found: dict[int, tuple[Mixture, float]] = {}
 
     def visit(size: int, parent: Mixture) -> None:
-        start = merge(parent, np.linalg.pinv(parent.covariances[0] + noise, hermitian=True), size)
+        start = merge(parent, evidence.least_noise, size)
         # A gain that would not pay for one component decides nothing.
         tolerance = (cost(size + 1) - cost(size)) / len(evidence)
         result = em.fit(start, evidence, em.free, max_steps=STEPS_PER_SIZE, tolerance=tolerance)

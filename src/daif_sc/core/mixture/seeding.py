@@ -82,10 +82,10 @@ def group_means(points: ndarray, weight: ndarray, labels: ndarray) -> tuple[ndar
     return sizes, members @ points / np.maximum(sizes, 1e-300)[:, None]
 
 
-def merge(prior: Mixture, metric: ndarray, size: int) -> Mixture:
-    """Join the components of a tied mixture down to `size`, cheapest pair first by Ward's cost in `metric`."""
+def merge(prior: Mixture, noise: ndarray, size: int) -> Mixture:
+    """Join the components of a tied mixture down to `size`, cheapest pair first by Ward's cost through `noise`."""
     weights, means, covariance = prior.weights.copy(), prior.means.copy(), prior.covariances[0].copy()
-    products = means @ metric @ means.T
+    products = means @ np.linalg.pinv(covariance + noise, hermitian=True) @ means.T
     while len(weights) > size:
         distances = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
         reduced = np.outer(weights, weights) / np.add.outer(weights, weights)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from ..data.sampling import sampled
 from .evidence import Evidence, Sample
 from .posterior import Conditional, Mixture, map_rows
 
@@ -43,10 +44,8 @@ def sampled_rows(evidence: Evidence, keys: ndarray, size: int) -> tuple[ndarray,
 
 def kept_cells(sample: Sample, keys: ndarray) -> Sample:
     """The cells that a model keeps, drawn likewise, and in the order of their priority."""
-    distance, is_measured = np.zeros(sample.n_cells), np.zeros(sample.n_cells, bool)
+    distance, is_measured = np.zeros(sample.n_cells), sample.measured(*sample.evidence)
     for name, evidence in sample.evidence.items():
         distance[sample.cells[name]] += _distances(evidence) if len(evidence) else 0
-        is_measured[sample.cells[name]] |= evidence.codes[:, 0] >= 0
-    rows = np.flatnonzero(is_measured)
-    chance = 1 + distance / distance.mean() * (len(rows) > KEPT_CELLS)
-    return sample.take(rows[np.argsort((keys / chance)[rows], kind="stable")[:KEPT_CELLS]])
+    chance = 1 + distance / distance.mean() * (is_measured.sum() > KEPT_CELLS)
+    return sample.take(sampled(keys / chance, KEPT_CELLS, is_measured))

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from ..data.modality import CellNoise
 from ..data.tall import inner, times
 from ..mixture.evidence import Evidence
-from ..mixture.posterior import Mixture, posterior
+from ..mixture.posterior import plain_factors
 from ..settings import Settings
 from ..spectral.estimate import MAX_RANK, Estimate, orientation
 from ..spectral.svd import orthonormal
@@ -53,7 +53,7 @@ def _variances(along: Evidence) -> ndarray:
 def _lent_profiles(lender: Side, evidence: Evidence) -> ndarray:
     """On whitened factors, and without what all features share, which is depth."""
     rows = np.flatnonzero(evidence.codes[:, 0] >= 0)
-    factors = posterior(Mixture.standard(evidence.dim), evidence, with_sums=False).mean[rows]
+    factors = plain_factors(evidence)[rows]
     profiles = lender.profiles(orthonormal(factors - factors.mean(0)), rows)
     return profiles - profiles.mean(0)
 

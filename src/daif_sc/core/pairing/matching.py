@@ -16,12 +16,12 @@ from numpy import ndarray
 from ..batch.states import weighted_quantile
 from ..batch.transport import plan
 from ..data.tall import inner
+from ..fusion.dependence import PERMUTATIONS
 from ..mixture.seeding import bisect, group_means
 from ..mixture.states import ROWS_PER_COMPONENT
 
 STATES = 200
 ROUNDS = 10
-SHUFFLES = 199
 # As one less the cosine of two states: the blur of their plan, and the cost at which mass is dropped.
 BLUR, REACH = 0.03, 0.15
 # Of the mean variance. Whitening would otherwise undo the weights that keep depth and noise out of an embedding.
@@ -91,8 +91,8 @@ def agreement(first: ndarray, second: ndarray, seed: int) -> tuple[float, float,
     """The size of the product of paired rows, its usual size with the rows shuffled, and the p-value of the excess."""
     rng, (first, second) = np.random.default_rng(seed), (own.astype(np.float32) for own in (first, second))
     real = float(np.linalg.norm(first.T @ second))
-    null = np.array([np.linalg.norm(first.T @ rng.permutation(second)) for _ in range(SHUFFLES)])
-    return real, float(np.sqrt(np.mean(null**2))) + 1e-30, float(1 + np.sum(null >= real * (1 - 1e-5))) / (SHUFFLES + 1)
+    null = np.array([np.linalg.norm(first.T @ rng.permutation(second)) for _ in range(PERMUTATIONS)])
+    return real, float(np.sqrt(np.mean(null**2))) + 1e-30, float(np.mean(np.r_[real, null] >= real * (1 - 1e-5)))
 
 
 @dataclass(frozen=True)

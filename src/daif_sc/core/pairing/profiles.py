@@ -20,8 +20,7 @@ def standardised(modality: Modality) -> tuple[Matrix, Moments]:
     modality = replace(modality, design=Design.intercept(len(modality.cells)))
     matrix, moments = standardise(modality, np.zeros((1, modality.shape[1])))
     if modality.observed is not None:
-        nothing = (np.zeros((size, 1)) for size in (len(modality.cells), modality.shape[1]))
-        matrix = replace(matrix, chunks=missing.filled(matrix, *nothing))
+        matrix = missing.at_mean(matrix)
     return replace(matrix, scale=matrix.scale * (moments.variance > 0)), moments
 
 

@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from ..mixture.evidence import columns_of
 from .matching import unit
-
-# Of the test of the pairs, and that of the cells which both sides have, against shuffled ones.
-SIGNIFICANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Tie:
 
     def apply(self, placed: ndarray, columns: dict[str, slice], has: list[ndarray]) -> None:
         """Turn means and sds as (2, cells, all factors) in place. `has` masks the cells of each side."""
-        own = [np.r_[*(columns[name] for name in side)] for side in self.sides]
+        own = [columns_of(columns, side) for side in self.sides]
         is_known, both = np.repeat(np.transpose(has), list(map(len, own)), axis=1), np.concatenate(own)
         points = (placed[0][:, both] - self.centre) * is_known @ self.mixing
         sd = np.sqrt((placed[1][:, both] * is_known) ** 2 @ self.mixing**2)

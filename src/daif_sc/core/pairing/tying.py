@@ -18,9 +18,11 @@ from scipy.sparse.csgraph import connected_components
 from ..amp import History
 from ..checks import check_prior_size
 from ..data.modality import Modality
+from ..data.sampling import sampled
 from ..data.tall import inner, without
 from ..fitted import Model
-from ..mixture.evidence import Sample, columns_by_name
+from ..fusion.clustering import SIGNIFICANCE
+from ..mixture.evidence import Sample, columns_by_name, columns_of
 from ..mixture.posterior import Mixture, responsibilities
 from ..mixture.prior import fit_prior
 from ..mixture.search import FEW
@@ -32,7 +34,7 @@ from ..settings import Settings
 from ..spectral.svd import orthonormal
 from .matching import Alignment, Cloud, Frame, agreement, align, unit
 from .profiles import Pairing
-from .ties import SIGNIFICANCE, Tie
+from .ties import Tie
 
 # What is private to a side may be this long, beside the squared width of a neighbourhood. More would part the sides.
 ROOM = 0.06
@@ -69,7 +71,7 @@ def _tie(
     model: Model, pairing: Pairing, sides: list[list[str]], sample: Sample, cells: list[ndarray], seed: int
 ) -> tuple[Tie, list[ndarray]]:
     """From these `cells` of each side. Also returns which of them have a partner."""
-    columns, is_both = [np.r_[*(model.columns[name] for name in own)] for own in sides], np.ones(sample.n_cells, bool)
+    columns, is_both = [columns_of(model.columns, own) for own in sides], np.ones(sample.n_cells, bool)
     points, clouds, tested = [], [], []
     for side, names, own, chosen in zip(pairing, sides, columns, cells, strict=True):
         is_both &= sample.measured(*names)
@@ -110,7 +112,7 @@ def _lend(
     Two types without partners must not lend to each other. Nor may they go without, or one component would hold both.
     """
     sides = model.ties[-1].sides  # type: ignore[index]
-    columns = np.r_[*(model.columns[name] for side in sides for name in side)]
+    columns = columns_of(model.columns, np.concatenate(sides))
     points = [model.embed(sample.take(own), is_joint=True)[0][:, columns] for own in cells]
     for side, other in (0, 1), (1, 0):
         lacks, offers = ~sample.measured(*sides[other])[cells[side]], matched[other] | (matched[other].sum() < 2)
@@ -131,8 +133,7 @@ def _prior(
     parts = {name: sample.evidence[name].take(lent[name][own]) for name, own in places.items()}
     size, cells = max(len(cells) // CELLS_PER_COMPONENT, FEW), np.tile(cells, len(rows[next(iter(ranks))]))
     states = CellStates.of(evidence := Sample(parts, places, len(cells)).joined(ranks), keys[cells])
-    metric = np.linalg.pinv(states.mixture.within + np.linalg.pinv(evidence.ceiling, hermitian=True), hermitian=True)
-    start = merge(states.mixture, metric, min(size, len(states.mixture.weights)))
+    start = merge(states.mixture, evidence.least_noise, min(size, len(states.mixture.weights)))
     prior = fit_prior(evidence.take(states.cells, states.weight), kind, start)
     has = np.column_stack([sample.measured(name)[cells] for name in ranks])
     shares = responsibilities(prior, evidence)
@@ -146,14 +147,14 @@ def _gaussian(model: Model, members: list[str]) -> Mixture:
     mean = np.zeros((1, size := columns[members[-1]].stop))
     covariance = np.zeros((1, size, size))
     for cluster in {model.clusters[name] for name in members}:
-        own, gaussian = np.r_[*(columns[name] for name in model.ranks(cluster))], model.priors[cluster].gaussian()
+        own, gaussian = columns_of(columns, model.ranks(cluster)), model.priors[cluster].gaussian()
         mean[0, own], covariance[0][np.ix_(own, own)] = gaussian.means[0], gaussian.covariances[0]
     return Mixture(np.ones(1), mean, covariance)
 
 
 def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray, settings: Settings) -> Model:
     """Each pairing joins the clusters of its two modalities, unless those before it have."""
-    labels, order, names = model.fusion.labels.copy(), np.argsort(keys, kind="stable"), list(model.modalities)
+    labels, names = model.fusion.labels.copy(), list(model.modalities)
     # Where cells are few, each is read with several partners, since the luck of a single draw would show.
     copies = int(np.clip(SAMPLED_CELLS // sample.n_cells, 1, 5))
     rows = {name: np.tile(np.where(sample.measured(name), own, -1), (copies, 1)) for name, own in sample.rows.items()}
@@ -164,7 +165,7 @@ def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray
             sides = [
                 [name for name, label in zip(names, labels, strict=True) if label == own] for own in (first, second)
             ]
-            cells = [order[sample.measured(*own)[order]][:SAMPLED_CELLS] for own in sides]
+            cells = [sampled(keys, SAMPLED_CELLS, sample.measured(*own)) for own in sides]
             made, matched = _tie(model, pairing, sides, sample, cells, settings.seed)
             model = replace(model, ties=(*(model.ties or ()), made))
             _lend(model, sample, cells, matched, rows, keys)

@@ -140,9 +140,8 @@ def _without_missing(modality: Modality, shifts: ndarray, seed: int) -> tuple[Mo
     (matrix, moments), counted = standardise(modality, shifts), modality.row_precision > 0
     share = np.where(counted, modality.observed / modality.observed[counted].mean(), 1)
     chunks = missing.completed(matrix, share, moments.observed, seed)
-    return replace(
-        modality, chunks=chunks, observed=None, row_precision=modality.row_precision * share
-    ), moments.observed
+    modality = replace(modality, chunks=chunks, observed=None, row_precision=modality.row_precision * share)
+    return modality, moments.observed
 
 
 def _read_off(found: Decomposition, rank: int, coverage: ndarray) -> Estimate:
@@ -173,23 +172,6 @@ def _read_off(found: Decomposition, rank: int, coverage: ndarray) -> Estimate:
     return Estimate(found.matrix, spectrum, scores, loadings, scale, strength, cells, coverage, amp, found)
 
 
-def _wide_estimate(
-    modality: Modality,
-    options: Options,
-    shifts: ndarray,
-    keys: ndarray,
-    seed: int,
-    earlier: Decomposition | None,
-    max_steps: int,
-) -> Estimate:
-    """The paper's high-dimensional model."""
-    modality, coverage = _without_missing(modality, shifts, seed)
-    # Factors beyond a low rank that was asked for are still no noise.
-    max_rank = MAX_RANK if options.rank is None else max(options.rank, FIRST_WIDTH - CONVERGED)
-    found = decompose(modality, shifts, options.noise == "feature", max_rank, keys, seed, earlier, max_steps)
-    return _read_off(found, min(found.rank, options.rank or MAX_RANK), coverage)
-
-
 def first_estimate(
     modality: Modality,
     options: Options,
@@ -202,4 +184,8 @@ def first_estimate(
     """Phase 1 for one modality, from which the design's `shifts` (terms, features) are removed."""
     if is_low_dim(modality, options):
         return panel_estimate(modality, options, shifts)
-    return _wide_estimate(modality, options, shifts, keys, seed, earlier, max_steps)
+    modality, coverage = _without_missing(modality, shifts, seed)
+    # Factors beyond a low rank that was asked for are still no noise.
+    max_rank = MAX_RANK if options.rank is None else max(options.rank, FIRST_WIDTH - CONVERGED)
+    found = decompose(modality, shifts, options.noise == "feature", max_rank, keys, seed, earlier, max_steps)
+    return _read_off(found, min(found.rank, options.rank or MAX_RANK), coverage)

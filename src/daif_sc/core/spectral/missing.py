@@ -139,6 +139,11 @@ def filled(matrix: Matrix, factors: ndarray, loadings: ndarray) -> Chunks:
     return matrix.chunks.then(fill, matrix.design, factors, np.ones(len(factors)))
 
 
+def at_mean(matrix: Matrix) -> Matrix:
+    """With each NaN set to its feature's mean in its batch."""
+    return replace(matrix, chunks=filled(matrix, np.zeros((len(matrix.amplitude), 1)), matrix.scale[:, None]))
+
+
 def _residual(offsets: ndarray, right: ndarray, block: Block, design: Design, left: ndarray, share: ndarray) -> Block:
     return DenseBlock(np.nan_to_num(block.toarray() - design @ offsets - left @ right.T) / share[:, None]).compact()
 

@@ -149,11 +149,8 @@ class Subspace:
         shares, axes = np.linalg.eigh(np.eye(size) - overlap.T @ inside)
         if (is_new := shares > 0.5).any():
             rotation, inside = (own.astype(np.float32) for own in (axes[:, is_new], inside @ axes[:, is_new]))
-            self._append(
-                fill(
-                    fresh[:, : is_new.sum()], lambda rows: fresh[rows] @ rotation * s[rows] - self.basis[rows] @ inside
-                )
-            )
+            out = fresh[:, : is_new.sum()]
+            self._append(fill(out, lambda rows: fresh[rows] @ rotation * s[rows] - self.basis[rows] @ inside))
 
 
 def _bordered(known: ndarray, border: ndarray) -> ndarray:

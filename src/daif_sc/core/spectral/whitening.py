@@ -68,12 +68,8 @@ def _converge(
     n, clear = scaling.matrix.shape[0] - 1, scaling.clear
     scale = scaling.columns(1 if start is None else floored(start.noise_shares))
     width = max(FIRST_WIDTH, 0 if start is None else min(3 * start.rank // 2, max_rank) + CONVERGED)
-    subspace = Subspace(
-        scaling.matrix,
-        width,
-        seed,
-        None if start is None else start.right[:, : start.rank + CONVERGED] * scale[:, None],
-    )
+    known = None if start is None else start.right[:, : start.rank + CONVERGED] * scale[:, None]
+    subspace = Subspace(scaling.matrix, width, seed, known)
     (previous, last_change), widened_at = np.zeros((2, len(scale))), 0
     for step in range(1, max_steps + 1):
         values, right, image = subspace.solve(scale)
