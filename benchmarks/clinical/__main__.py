@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..common.options import add_data, make_parser, positive, quiet, require_data
-from ..common.report import print_machine
+from ..common.options import add_data, make_parser, positive
+from ..common.running import run_parts, start
 from . import comparison, covariates, curves, donors, events, genes, intervals, levels, patients, residuals
 
 PARTS = {
@@ -25,11 +25,8 @@ def main() -> None:
     add_data(parser)
     parser.add_argument("--seeds", type=positive, default=20, help="repeats of each simulation")
     args = parser.parse_args()
-    require_data(parser, args.data, [name for part in args.parts for name in getattr(PARTS[part], "SETS", ())])
-    quiet()
-    print_machine()
-    for part in args.parts:
-        PARTS[part].run(args)
+    start("pydeseq2", "pylimma")
+    run_parts(args, {name: part.run for name, part in PARTS.items()})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`compare_features` beside PyDESeq2, on real donors with made-up conditions and planted genes."""
+"""`compare_features` beside PyDESeq2 and voom, on real donors with made-up conditions and planted genes."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
+from scipy.stats import false_discovery_control
 
 import daif_sc as daif
 
@@ -23,13 +24,28 @@ def _ours(mdata: MuData) -> pd.Series:
     return found.set_index("feature")["p_adjusted"]
 
 
+def _sums(mdata: MuData) -> tuple[pd.DataFrame, pd.DataFrame]:
+    samples = daif.pp.by_sample(mdata, "donor", by="cell_type", min_samples=1)
+    counts = samples["NK_rna"].to_df().astype(int)
+    return counts.loc[:, counts.sum() >= 10], samples.obs.loc[counts.index]
+
+
+def _voom(mdata: MuData) -> pd.Series:
+    """On the donors' totals, without edgeR's factors."""
+    import pylimma
+
+    counts, metadata = _sums(mdata)
+    design = pd.get_dummies(metadata["batch"].astype(str)).assign(treated=metadata["made_up"] == "treated")
+    weighted = pylimma.voom(counts.T.to_numpy(float), design := design.to_numpy(float))
+    p_values = np.asarray(pylimma.e_bayes(pylimma.lm_fit(weighted, design))["p_value"])[:, -1]
+    return pd.Series(false_discovery_control(p_values), counts.columns)
+
+
 def _deseq(mdata: MuData) -> pd.Series:
     from pydeseq2.dds import DeseqDataSet
     from pydeseq2.ds import DeseqStats
 
-    samples = daif.pp.by_sample(mdata, "donor", by="cell_type", min_samples=1)
-    counts, options = samples["NK_rna"].to_df().astype(int), {"quiet": True, "n_cpus": 1}
-    counts, metadata = counts.loc[:, counts.sum() >= 10], samples.obs.loc[counts.index]
+    (counts, metadata), options = _sums(mdata), {"quiet": True, "n_cpus": 1}
     fit = DeseqDataSet(counts=counts, metadata=metadata, design="~batch + made_up", **options)
     fit.deseq2()
     tests = DeseqStats(fit, contrast=["made_up", "treated", "control"], **options)
@@ -57,7 +73,7 @@ def run(args: Namespace) -> None:
     caption = f"{PLANTED} genes of the NK cells are doubled, or none, in {args.seeds} trials each. Adjusted p < 0.05."
     table("Planted genes", caption, ["donors a side", "method", "null tables with a discovery", "false", "found"])
     for size in 4, 8, 15:
-        for name, method in {"daif_sc": _ours, "PyDESeq2": _deseq}.items():
+        for name, method in {"daif_sc": _ours, "PyDESeq2": _deseq, "voom": _voom}.items():
             trials = []
             for seed in range(args.seeds):
                 null, (planted, genes) = (

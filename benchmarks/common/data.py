@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,37 @@ import scipy.sparse as sp
 from anndata import AnnData
 from mudata import MuData, read_h5mu
 
+import daif_sc as daif
 
-def load(folder: Path, name: str) -> MuData:
-    return read_h5mu(folder / f"{name}.h5mu")
+FETCHED = {"teaseq_rna_adt": daif.datasets.teaseq, "cite_covid_donors": daif.datasets.covid}
+
+
+class Absent(Exception):
+    """A set that the package does not fetch is not in the folder of `--data`."""
+
+
+def _file(folder: Path | None, name: str) -> Path | None:
+    return path if folder is not None and (path := folder / f"{name}.h5mu").is_file() else None
+
+
+def load(folder: Path | None, name: str) -> MuData:
+    if (path := _file(folder, name)) is not None:
+        return read_h5mu(path)
+    if name not in FETCHED:
+        raise Absent(f"it needs {name}.h5mu in the folder of --data")
+    return FETCHED[name]()
+
+
+def is_at_hand(folder: Path | None, name: str) -> bool:
+    if not (found := name in FETCHED or _file(folder, name) is not None):
+        print(f"Left out {name}, which is not in the folder of --data.", file=sys.stderr)
+    return found
+
+
+def at_hand(folder: Path | None, sets: Any) -> Any:
+    """Those of a list of sets, or of a dict by set, that can be loaded."""
+    names = [name for name in sets if is_at_hand(folder, name)]
+    return {name: sets[name] for name in names} if isinstance(sets, Mapping) else names
 
 
 def dense(x: Any) -> np.ndarray:

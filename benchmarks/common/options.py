@@ -37,16 +37,17 @@ def positive(text: str) -> int:
     return value
 
 
+def _folder(text: str) -> Path:
+    if not Path(text).is_dir():
+        raise ArgumentTypeError(f"{text} is not a folder")
+    return Path(text)
+
+
 def add_data(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--data", type=Path, default=os.environ.get("DAIF_DATA"), help="the folder of .h5mu files; or set DAIF_DATA"
+    about = (
+        "a folder of .h5mu files, or set DAIF_DATA; without it, only simulations and the sets of `datasets` are used"
     )
-
-
-def require_data(parser: ArgumentParser, folder: Path | None, names: Iterable[str]) -> None:
-    """Stop before any work if a data set is missing."""
-    if missing := [f"{name}.h5mu" for name in names if folder is None or not (folder / f"{name}.h5mu").is_file()]:
-        parser.error(f"--data or DAIF_DATA must name a folder with {', '.join(missing)}; or choose other --parts")
+    parser.add_argument("--data", type=_folder, default=os.environ.get("DAIF_DATA") or None, help=about)
 
 
 def quiet() -> None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..common.options import add_data, make_parser, quiet, require_data
-from ..common.report import print_machine
+from ..common.options import add_data, make_parser
+from ..common.running import run_parts, start
 from . import forms, labels, loadings, ranks
 
 PARTS = {"ranks": ranks, "forms": forms, "labels": labels, "loadings": loadings}
@@ -13,11 +13,8 @@ def main() -> None:
     parser = make_parser("factors", __doc__, PARTS)
     add_data(parser)
     args = parser.parse_args()
-    require_data(parser, args.data, sorted({name for part in args.parts for name in PARTS[part].SETS}))
-    quiet()
-    print_machine()
-    for part in args.parts:
-        PARTS[part].run(args)
+    start()
+    run_parts(args, {name: part.run for name, part in PARTS.items()})
 
 
 if __name__ == "__main__":

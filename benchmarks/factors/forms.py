@@ -12,7 +12,7 @@ from mudata import MuData
 from sklearn.preprocessing import scale
 
 from ..common import peers
-from ..common.data import dense
+from ..common.data import at_hand, dense
 from ..common.methods import embed
 from ..common.neighbours import accuracy
 from ..common.report import row, table
@@ -54,12 +54,13 @@ FORMS: dict[str, Callable[[MuData], MuData]] = {
 
 
 def run(args: Namespace) -> None:
+    columns = at_hand(args.data, SETS)
     table(
         "Forms of input",
         "Neighbour accuracy of daif_sc / of the better of RNA's PCA and all modalities' PCAs side by side.",
-        ["form", *(f"`{name}`" for name in SETS)],
+        ["form", *(f"`{name}`" for name in columns)],
     )
-    sets = [labelled(args.data, name, column, MAX_CELLS) for name, column in SETS.items()]
+    sets = [labelled(args.data, name, column, MAX_CELLS) for name, column in columns.items()]
     for label, form in FORMS.items():
         cells = []
         for mdata, truth in sets:

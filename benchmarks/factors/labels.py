@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 import daif_sc as daif
 
 from ..common import peers
-from ..common.data import take
+from ..common.data import at_hand, take
 from ..common.report import row, table
 from .cells import ATLAS, labelled
 
@@ -50,7 +50,7 @@ def run(args: Namespace) -> None:
         "Accuracy on a held-out quarter: daif_sc / the best of three logistic regressions, chosen on those cells.",
         ["set", "all features", *(f"{size} markers" for size in PANELS)],
     )
-    for name, column in (SETS | {ATLAS: ""}).items():
+    for name, column in (at_hand(args.data, SETS) | {ATLAS: ""}).items():
         mdata, truth = labelled(args.data, name, column, MAX_CELLS)
         panels = [] if name == ATLAS else [_scores(_panel(mdata, truth, size), truth) for size in PANELS]
         row(name if name == ATLAS else f"`{name}`", _scores(mdata, truth), *(panels or [""] * len(PANELS)))

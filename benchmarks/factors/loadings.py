@@ -9,6 +9,7 @@ from unittest.mock import patch
 from daif_sc.core import amp, sharing
 from daif_sc.core.mixture.posterior import Mixture
 
+from ..common.data import at_hand
 from ..common.methods import embed
 from ..common.neighbours import accuracy
 from ..common.report import row, table
@@ -26,8 +27,9 @@ VARIANTS: dict[str, AbstractContextManager] = {
 
 
 def run(args: Namespace) -> None:
-    table("Signal under the edge", "Neighbour accuracy.", ["variant", ATLAS, *(f"`{name}`" for name in SETS)])
-    sets = [labelled(args.data, name, column, MAX_CELLS) for name, column in ({ATLAS: ""} | SETS).items()]
+    columns = at_hand(args.data, SETS)
+    table("Signal under the edge", "Neighbour accuracy.", ["variant", ATLAS, *(f"`{name}`" for name in columns)])
+    sets = [labelled(args.data, name, column, MAX_CELLS) for name, column in ({ATLAS: ""} | columns).items()]
     for label, variant in VARIANTS.items():
         with variant:
             row(label, *(f"{accuracy(embed(mdata, 'daif'), truth):.3f}" for mdata, truth in sets))

@@ -14,6 +14,7 @@ from sklearn.preprocessing import normalize, scale
 import daif_sc as daif
 
 from ..common import peers
+from ..common.data import at_hand
 from ..common.neighbours import accuracy
 from ..common.report import row, table
 from .cells import ATLAS, labelled
@@ -64,7 +65,7 @@ def run(args: Namespace) -> None:
         "A factor is lone if three cells make half of its variance. The last column is for the widest modality.",
         ["set", "ranks", "lone", "accuracy", "best PCA or LSI", "shown again"],
     )
-    for name, column in (SETS | {ATLAS: ""}).items():
+    for name, column in (at_hand(args.data, SETS) | {ATLAS: ""}).items():
         mdata, truth = labelled(args.data, name, column, MAX_CELLS)
         fitted = daif.tl.integrate(mdata, copy=True)
         squares = np.sort(np.hstack([own.obsm["X_daif"] for own in fitted.mod.values()]) ** 2, axis=0)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..common.options import add_data, make_parser, positive, quiet, require_data
-from ..common.report import print_machine
+from ..common.options import add_data, make_parser, positive
+from ..common.running import run_parts, start
 from . import links, unpaired
 
 PARTS = {"links": links, "unpaired": unpaired}
@@ -12,14 +12,13 @@ PARTS = {"links": links, "unpaired": unpaired}
 def main() -> None:
     parser = make_parser("genome", __doc__, PARTS)
     add_data(parser)
-    parser.add_argument("--genes", required=True, help="an annotation of mm10, in any form that pair_features reads")
+    parser.add_argument("--genes", help="for snare_cortex: an annotation of mm10, in any form that pair_features reads")
     parser.add_argument("--seeds", type=positive, default=3, help="random halves of the cells")
     args = parser.parse_args()
-    require_data(parser, args.data, [name for part in args.parts for name in PARTS[part].SETS])
-    quiet()
-    print_machine()
-    for part in args.parts:
-        PARTS[part].run(args)
+    if args.genes is None and args.data is not None and (args.data / "snare_cortex.h5mu").is_file():
+        parser.error("snare_cortex needs --genes")
+    start()
+    run_parts(args, {name: part.run for name, part in PARTS.items()})
 
 
 if __name__ == "__main__":

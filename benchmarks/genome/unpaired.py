@@ -17,7 +17,7 @@ from sklearn.metrics import f1_score
 
 import daif_sc as daif
 
-from ..common.data import load
+from ..common.data import at_hand, load
 from ..common.neighbours import accuracy, nearest
 from ..common.report import mean_sd, row, table
 
@@ -85,8 +85,8 @@ def run(args: Namespace) -> None:
         name: pd.DataFrame(
             _trial(load(args.data, name), args.genes if "snare" in name else None, seed) for seed in range(args.seeds)
         )
-        for name in SETS
+        for name in at_hand(args.data, SETS)
     }
-    table("Unpaired cells", "Accuracy unless named otherwise. Seurat needs `Rscript` on the path.", ["", *SETS])
-    for measure in trials[SETS[0]]:
+    table("Unpaired cells", "Accuracy unless named otherwise. Seurat needs `Rscript` on the path.", ["", *trials])
+    for measure in next(iter(trials.values())):
         row(measure, *(mean_sd(own[measure]) for own in trials.values()))

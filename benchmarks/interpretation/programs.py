@@ -14,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 
 import daif_sc as daif
 
-from ..common.data import load
+from ..common.data import at_hand, load
 from ..common.report import row, table
 
 SETS = ("cite_covid_donors", "cite_pbmc10k", "teaseq_rna_adt")
@@ -85,7 +85,7 @@ def _background(mdata: MuData) -> None:
 def run(args: Namespace) -> None:
     caption = "The correlation with the planted activity / the share of the top genes that belong."
     table("Planted programs", caption, ["set", "programs", "NMF", "factors", "time over that of integrate"])
-    for name in SETS:
+    for name in at_hand(args.data, SETS):
         whole, scores, ratios = load(args.data, name), [], []
         for seed in range(args.seeds):
             mdata, *truth = _planted(whole, np.random.default_rng(seed))

@@ -9,7 +9,7 @@ from mudata import MuData
 
 import daif_sc as daif
 
-from ..common.data import load
+from ..common.data import at_hand, load
 from ..common.report import mean_sd, row, table
 from .simulation import observe
 
@@ -57,7 +57,7 @@ def run(args: Namespace) -> None:
     _simulated(args.seeds)
     columns = ["set", "modality", "own", "shared", "unique", "unresolved", "shared when shuffled"]
     table("Real pairs", "`own` is the diagonal. Shuffled cells are integrated with `fusion='early'`.", columns)
-    for name in SETS:
+    for name in at_hand(args.data, SETS):
         mdata = load(args.data, name)
         null = _shares(_shuffled(mdata, "rna", np.random.default_rng(0)), fusion="early")
         own = np.diag(_shares(mdata))

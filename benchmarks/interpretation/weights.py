@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import daif_sc as daif
 
-from ..common.data import load
+from ..common.data import at_hand, load
 from ..common.report import row, table
 
 SETS = ("teaseq_rna_adt", "cite_pbmc10k")
@@ -14,7 +14,7 @@ SETS = ("teaseq_rna_adt", "cite_pbmc10k")
 
 def run(args: Namespace) -> None:
     table("Modality weights", "The mean weight of the antibodies.", ["set", "cell type", "cells", "weight"])
-    for name in SETS:
+    for name in at_hand(args.data, SETS):
         mdata = load(args.data, name)
         daif.tl.integrate(mdata)
         daif.tl.modality_weights(mdata)

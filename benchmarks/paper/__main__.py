@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from ..common.options import add_choices, make_parser, positive, quiet
-from ..common.report import mean_se, print_machine, row, table
+from ..common.options import add_choices, make_parser, positive
+from ..common.report import mean_se, row, table
+from ..common.running import start
 from . import cooperative, multiview, ours
 from .trial import LINKS, RANKS, Fit, Trial
 
@@ -51,8 +52,7 @@ def main() -> None:
     args = parser.parse_args()
     n_factors = args.seeds if "factors" in args.parts else 0
     n_predictions = args.prediction_seeds if "prediction" in args.parts else 0
-    quiet()
-    print_machine("cca-zoo")
+    start("cca-zoo")
     trials = [Trial.draw(args.n, seed) for seed in range(max(n_factors, n_predictions))]
     table(
         f"The paper's simulation, n = {args.n}",

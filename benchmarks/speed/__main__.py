@@ -5,11 +5,13 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from ..common.options import add_choices, add_data, make_parser, positive, quiet, require_data
-from ..common.report import print_machine, table
+from ..common.options import add_choices, add_data, make_parser, positive
+from ..common.report import table
+from ..common.running import run_parts, start
 from . import kernel, race, resources, rivals, stages
 
-TARGETS = {
+ROWS = {
+    "study": race.study,
     "race": race.run,
     "ranks": race.equal_ranks,
     "types": race.many_types,
@@ -19,6 +21,7 @@ TARGETS = {
     "mofa": rivals.mofa,
     "wnn": rivals.wnn,
     "scaling": resources.scaling,
+    "modalities": resources.modalities,
     "memory": resources.memory,
     "disk": resources.disk,
     "startup": resources.startup,
@@ -26,7 +29,7 @@ TARGETS = {
 
 
 def main() -> None:
-    parser = make_parser("speed", __doc__, [*TARGETS, "stages"])
+    parser = make_parser("speed", __doc__, [*ROWS, "stages"])
     add_data(parser)
     add_choices(parser, "--storages", stages.STORAGES)
     parser.add_argument("--cells", type=positive, default=30_000, help="the size of the case at real depth")
@@ -38,25 +41,21 @@ def main() -> None:
     )
     parser.add_argument("--scratch", type=Path, help="a folder for temporary files, which take 7 GB a million cells")
     args = parser.parse_args()
-    require_data(parser, args.data, [rivals.CITE] if {"mofa", "wnn"} & set(args.parts) else [])
     if {"memory", "disk"} & set(args.parts) and sys.platform != "linux":
         parser.error("the parts `memory` and `disk` need Linux; choose others with --parts")
     if args.scratch is not None and not args.scratch.is_dir():
         parser.error(f"--scratch: {args.scratch} is not a folder")
-    quiet()
-    print_machine("scranpy", "harmonypy", "mofapy2", "dask", "zarr")
-    if chosen := [part for part in args.parts if part in TARGETS]:
+    start("scranpy", "harmonypy", "mofapy2", "dask", "zarr")
+    if ROWS.keys() & args.parts:
         table(
             "Time and memory",
             f"Medians and ranges of {args.repeats} turns after a warm-up. Cells are simulated at real depth, and "
             "shallow ones by `teaseq_like`, unless a data set is named. `integrate` starts from raw counts, while the "
             "preprocessing for MOFA+ and WNN is not timed, nor the compilation that WNN repeats in every call.",
-            ["comparison", "daif_sc", "against", "result", "target"],
+            ["comparison", "daif_sc", "against", "result"],
         )
-        for part in chosen:
-            TARGETS[part](args)
-    if "stages" in args.parts:
-        stages.run(args)
+    run_parts(args, ROWS)
+    run_parts(args, {"stages": stages.run})
 
 
 if __name__ == "__main__":

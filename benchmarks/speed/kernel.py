@@ -30,7 +30,5 @@ def run(args: Namespace) -> None:
         lambda: (x @ right, x.T @ left),
     )
     ours, least, scipy = in_turns(3 * args.repeats + 1, *(partial(seconds, job) for job in jobs))[:, 1:] * 1e9 / x.nnz
-    compare(
-        f"both products with {COLUMNS} columns, for a non-zero on one core, against the floor", ours, least, "ns", ""
-    )
-    compare("the same, against scipy", ours, scipy, "ns", "")
+    compare(f"both products with {COLUMNS} columns, for a non-zero on one core, against the floor", ours, least, "ns")
+    compare("the same, against scipy", ours, scipy, "ns")

@@ -55,11 +55,11 @@ def scratch(parent: Path | None) -> Iterator[Path]:
         yield Path(folder).resolve()
 
 
-def compare(what: str, ours: ArrayLike, against: ArrayLike, unit: str, target: str, *, faster: bool = False) -> None:
-    """A row of the table of targets, from the medians. Its ratio is `ours / against`, or with `faster` the inverse."""
+def compare(what: str, ours: ArrayLike, against: ArrayLike, unit: str, *, faster: bool = False) -> None:
+    """A row of the table, from the medians. Its ratio is `ours / against`, or with `faster` the inverse."""
     ratio = np.median(ours) / np.median(against)
     result = f"{1 / ratio:.1f} times faster" if faster else f"{ratio:.2f}"
-    row(what, _median(ours, unit), _median(against, unit), result, target)
+    row(what, _median(ours, unit), _median(against, unit), result)
 
 
 def _median(values: ArrayLike, unit: str) -> str:

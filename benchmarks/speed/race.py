@@ -12,13 +12,14 @@ from sklearn.linear_model import LogisticRegression
 
 import daif_sc as daif
 
-from ..common.data import bare, take
+from ..common.data import bare, load, take
 from ..common.peers import GENES, RANK, side_by_side
 from ..factors import cells
 from .atlas import atlas, simulate
 from .measure import WARM_UP_CELLS, compare, in_turns, scratch, seconds, simulated
 
 THREADS, PEAKS = 2, 50_000
+STUDY = "cite_covid_donors"
 
 
 def _common_peaks(counts: ndarray) -> ndarray:
@@ -78,14 +79,37 @@ def _times(mdata: MuData, query: MuData, args: Namespace, repeats: int) -> dict[
 def run(args: Namespace) -> None:
     _times(simulate(WARM_UP_CELLS, 2), simulate(WARM_UP_CELLS, 2, draw=1), args, 1)
     t = _times(atlas(args.cells), simulate(args.cells, draw=1), args, args.repeats)
-    compare("`integrate`, against scranpy", t["integrate"], t["scranpy"], "s", "at most 0.3")
-    compare("`integrate`, against scanpy", t["integrate"], t["scanpy"], "s", "")
-    compare(
-        "with `batch_key`, against scranpy and Harmony", t["batches"], t["scranpy"] + t["harmony"], "s", "at most 0.45"
+    compare("`integrate`, against scranpy", t["integrate"], t["scranpy"], "s")
+    compare("`integrate`, against scanpy", t["integrate"], t["scanpy"], "s")
+    compare("with `batch_key`, against scranpy and Harmony", t["batches"], t["scranpy"] + t["harmony"], "s")
+    compare("`fit_predictor` on 40 labels, against one logistic fit", t["labels"], t["logistic"], "s")
+    compare("`predict` on as many new cells, against `integrate`", t["predict"], t["integrate"], "s")
+    compare("from a backed file, against in memory", t["backed"], t["integrate"], "s")
+
+
+def study(args: Namespace) -> None:
+    """Real cells, and the steps that follow the fit."""
+    from harmonypy import run_harmony
+
+    mdata, scores = load(args.data, STUDY), []
+    design = mdata, "condition", "donor", "cell_type"
+    jobs = {
+        "scranpy": lambda: scores.append(scran(mdata)),
+        "integrate": lambda: daif.tl.integrate(mdata),
+        "harmony": lambda: run_harmony(scores.pop(), mdata.obs, "batch", verbose=False),
+        "batches": lambda: daif.tl.integrate(mdata, batch_key="batch"),
+        "markers": lambda: daif.tl.markers(mdata, "cell_type"),
+        "programs": lambda: daif.tl.programs(mdata, groups="donor"),
+        "compare": lambda: daif.tl.compare(*design, covariates="batch"),
+        "compare_features": lambda: daif.tl.compare_features(*design, covariates="batch"),
+    }
+    t = dict(
+        zip(jobs, in_turns(args.repeats + 1, *(partial(seconds, job) for job in jobs.values()))[:, 1:], strict=True)
     )
-    compare("`fit_predictor` on 40 labels, against one logistic fit", t["labels"], t["logistic"], "s", "at most 5")
-    compare("`predict` on as many new cells, against `integrate`", t["predict"], t["integrate"], "s", "at most 0.25")
-    compare("from a backed file, against in memory", t["backed"], t["integrate"], "s", "at most 1.3")
+    compare(f"`integrate` on `{STUDY}`, against scranpy", t["integrate"], t["scranpy"], "s")
+    compare("with `batch_key`, against scranpy and Harmony", t["batches"], t["scranpy"] + t["harmony"], "s")
+    for step in list(jobs)[4:]:
+        compare(f"`{step}`, against `integrate` without batches", t[step], t["integrate"], "s")
 
 
 def equal_ranks(args: Namespace) -> None:
@@ -96,14 +120,14 @@ def equal_ranks(args: Namespace) -> None:
     for rank, theirs in (RANK, RANK), ("auto", round(mdata.obsm["X_daif"].shape[1] / len(mdata.mod))):
         jobs = partial(daif.tl.integrate, mdata, rank=rank), partial(scran, mdata, theirs)
         times = in_turns(args.repeats, *(partial(seconds, job) for job in jobs))
-        compare(f"`rank={rank!r}`, against scranpy's {theirs} components", *times, "s", "")
+        compare(f"`rank={rank!r}`, against scranpy's {theirs} components", *times, "s")
 
 
 def many_types(args: Namespace) -> None:
     daif.tl.integrate(simulate(WARM_UP_CELLS, 2))
     mdata = cells.atlas(4 * args.cells // 3)[0]
     times = in_turns(args.repeats, partial(seconds, daif.tl.integrate, mdata), partial(seconds, scran, mdata, 100))
-    compare(f"{mdata.n_obs:,} cells of 120 types, against scranpy's 100 components", *times, "s", "at most 0.4")
+    compare(f"{mdata.n_obs:,} cells of 120 types, against scranpy's 100 components", *times, "s")
 
 
 def scattered(args: Namespace) -> None:
@@ -117,4 +141,4 @@ def scattered(args: Namespace) -> None:
     daif.tl.fit_predictor(reference, "cell_type")
     timers = (partial(seconds, daif.tl.predict, query, reference) for query in (holed, complete))
     times = 1000 * in_turns(args.repeats + 1, *timers)[:, 1:] / WARM_UP_CELLS
-    compare("`predict` for a cell with scattered NaN, against a complete one", *times, "ms", "at most 1 ms")
+    compare("`predict` for a cell with scattered NaN, against a complete one", *times, "ms")

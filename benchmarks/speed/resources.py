@@ -6,6 +6,7 @@ from argparse import Namespace
 from functools import partial
 
 import numpy as np
+from anndata import AnnData
 from mudata import MuData
 
 import daif_sc as daif
@@ -25,9 +26,22 @@ def scaling(args: Namespace) -> None:
     jobs = (integrate, usual), (integrate, fewer), (corrected, finer), (corrected, usual)
     jobs += ((integrate, simulate(args.cells, thinning=10)),)
     times = in_turns(args.repeats, *(partial(seconds, *job) for job in jobs))
-    compare(f"time, {args.cells:,} cells against {args.cells // 10:,}", *times[:2], "s", "at most 11")
-    compare(f"time, {10 * BATCHES} batches against {BATCHES}", *times[2:4], "s", "at most 11")
-    compare("time, against a tenth of the features", times[0], times[4], "s", "at most 11")
+    compare(f"time, {args.cells:,} cells against {args.cells // 10:,}", *times[:2], "s")
+    compare(f"time, {10 * BATCHES} batches against {BATCHES}", *times[2:4], "s")
+    compare("time, against a tenth of the features", times[0], times[4], "s")
+
+
+def _tables(count: int) -> MuData:
+    """Modalities of 1,000 cells by 100 features, which show the same five factors of eight types."""
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(8, 5))[rng.integers(8, size=1000)] + rng.normal(0, 0.3, (1000, 5))
+    values = (factors @ rng.normal(0, 0.5, (5, 100)) + rng.normal(size=(1000, 100)) for _ in range(count))
+    return MuData({f"table{index}": AnnData(x) for index, x in enumerate(values)})
+
+
+def modalities(args: Namespace) -> None:
+    timers = (partial(seconds, daif.tl.integrate, _tables(count)) for count in (20, 2))
+    compare("time, 20 small modalities against 2", *in_turns(args.repeats + 1, *timers)[:, 1:], "s")
 
 
 def _peaks(mdata: MuData, args: Namespace, *batch_keys: str) -> tuple[list[float], float]:
@@ -42,20 +56,19 @@ def _peaks(mdata: MuData, args: Namespace, *batch_keys: str) -> tuple[list[float
 
 def memory(args: Namespace) -> None:
     (plain, corrected), size = _peaks(atlas(args.cells), args, "", "batch")
-    compare("peak memory above the input, against the input", plain, size, "MB", "at most 1")
-    compare("the same with `batch_key`", corrected, size, "MB", "at most 1")
+    compare("peak memory above the input, against the input", plain, size, "MB")
+    compare("the same with `batch_key`", corrected, size, "MB")
     compare(
         f"the same for {args.shallow_cells:,} shallow cells",
         *_peaks(simulated(args.shallow_cells), args, ""),
         "MB",
-        "at most 1",
     )
     fewer, finer = (
         _peaks(simulate(args.cells // 10), args, "")[0],
         _peaks(simulate(args.cells, 10 * BATCHES), args, "batch")[0],
     )
-    compare(f"peak memory, {args.cells:,} cells against {args.cells // 10:,}", plain, fewer, "MB", "at most 11")
-    compare(f"peak memory, {10 * BATCHES} batches against {BATCHES}", finer, corrected, "MB", "at most 11")
+    compare(f"peak memory, {args.cells:,} cells against {args.cells // 10:,}", plain, fewer, "MB")
+    compare(f"peak memory, {10 * BATCHES} batches against {BATCHES}", finer, corrected, "MB")
 
 
 def disk(args: Namespace) -> None:
@@ -66,9 +79,9 @@ def disk(args: Namespace) -> None:
             size, run = path.stat().st_size / 1e9, probe("backed", path)
         runs.append((n_cells * run["factors"], run["peak"]))
         what = f"{n_cells:,} shallow cells from a backed `.h5mu` of {size:.1f} GB, with {run['factors']} factors"
-        row(f"{what}: time, and peak memory", f"{run['seconds']:.0f} s", "", f"{run['peak']:.2f} GB", "at most 2.5 GB")
+        row(f"{what}: time, and peak memory", f"{run['seconds']:.0f} s", "", f"{run['peak']:.2f} GB")
     entries, growth = np.diff(runs, axis=0)[0]
-    row("growth of that peak for each cell and factor", "", "", f"{1e9 * growth / entries:.0f} bytes", "")
+    row("growth of that peak for each cell and factor", "", "", f"{1e9 * growth / entries:.0f} bytes")
 
 
 def startup(args: Namespace) -> None:
@@ -80,12 +93,6 @@ def startup(args: Namespace) -> None:
 
     for run in runs:
         run["both"] = run["mudata"] + run["import"]
-    row(
-        "`import daif_sc.tl`, against `import mudata`",
-        cell("both"),
-        cell("mudata"),
-        f"adds {cell('import')}",
-        "under 1 s",
-    )
+    row("`import daif_sc.tl`, against `import mudata`", cell("both"), cell("mudata"), f"adds {cell('import')}")
     added = f"adds {cell('first', 'second')}"
-    row("first call on a tiny data set, against the second", cell("first"), cell("second"), added, "under 1 s")
+    row("first call on a tiny data set, against the second", cell("first"), cell("second"), added)

@@ -55,7 +55,6 @@ def pca(args: Namespace) -> None:
         f"{args.shallow_cells:,} shallow cells, against scanpy's `normalize_total`, `log1p` and `pca`",
         *times,
         "s",
-        "at most 1",
     )
 
 
@@ -65,7 +64,7 @@ def mofa(args: Namespace) -> None:
     mdata = _cite(args)
     # MOFA+ compiles nothing, and runs for long enough that one run will do.
     times = _race(mdata, lambda own: seconds(peers.mofa, peers.prepare(own)), 1, warm_rival=False)
-    compare(f"`{CITE}` ({mdata.n_obs:,} cells), against `muon.tl.mofa`", *times, "s", "at least 20", faster=True)
+    compare(f"`{CITE}` ({mdata.n_obs:,} cells), against `muon.tl.mofa`", *times, "s", faster=True)
 
 
 def wnn(args: Namespace) -> None:
@@ -74,4 +73,4 @@ def wnn(args: Namespace) -> None:
     mdata = _cite(args)
     times = _race(mdata, lambda own: _seconds_less_compiling(peers.wnn, peers.prepare(own)), args.repeats)
     what = f"`{CITE}` ({mdata.n_obs:,} cells), against PCA, neighbours and `muon.pp.neighbors`"
-    compare(what, *times, "s", "at least 5", faster=True)
+    compare(what, *times, "s", faster=True)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..common.options import add_choices, add_data, make_parser, positive, quiet, require_data
-from ..common.report import print_machine
+from ..common.options import add_choices, add_data, make_parser, positive
+from ..common.running import run_parts, start
 from . import ablation, alarms, batches, borrowing, clusters, continuum, mapping, novelty, scib
 
 PARTS = {
@@ -25,11 +25,8 @@ def main() -> None:
     add_choices(parser, "--methods", ["daif", "peers"])
     parser.add_argument("--seeds", type=positive, default=3, help="repeats of what is drawn at random")
     args = parser.parse_args()
-    require_data(parser, args.data, sorted({name for part in args.parts for name in PARTS[part].SETS}))
-    quiet()
-    print_machine("harmonypy", "igraph")
-    for part in args.parts:
-        PARTS[part].run(args)
+    start("harmonypy", "igraph")
+    run_parts(args, {name: part.run for name, part in PARTS.items()})
 
 
 if __name__ == "__main__":

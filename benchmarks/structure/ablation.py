@@ -12,7 +12,7 @@ from numpy import ndarray
 
 import daif_sc as daif
 
-from ..common.data import load
+from ..common.data import at_hand, load
 from ..common.neighbours import accuracy, label_codes
 from ..common.report import row, table
 from .clusters import SETS, leiden_agreement
@@ -48,8 +48,9 @@ VARIANTS = {
 
 
 def run(args: Namespace) -> None:
-    table("Parts of the method", "Neighbour accuracy / Leiden's NMI.", ["variant", *(f"`{name}`" for name in SETS)])
-    sets = [(mdata := load(args.data, name), label_codes(mdata, column)) for name, column in SETS.items()]
+    columns = at_hand(args.data, SETS)
+    table("Parts of the method", "Neighbour accuracy / Leiden's NMI.", ["variant", *(f"`{name}`" for name in columns)])
+    sets = [(mdata := load(args.data, name), label_codes(mdata, column)) for name, column in columns.items()]
     for label, embeddings in VARIANTS.items():
         cells = []
         for mdata, truth in sets:

@@ -14,7 +14,7 @@ from mudata import MuData
 
 import daif_sc as daif
 
-from ..common.data import dense, load
+from ..common.data import at_hand, dense, load
 from ..common.report import row, table
 
 SETS = (
@@ -94,7 +94,7 @@ def run(args: Namespace) -> None:
         ["set", "runs", "with an alarm", "alarms", "padding not repaired"],
     )
     total: Counter[str] = Counter()
-    for name in SETS:
+    for name in at_hand(args.data, SETS):
         mdata = load(args.data, name)
         order = mdata.obs_names[np.random.default_rng(0).permutation(mdata.n_obs)]
         reference, cells = daif.tl.integrate(_part(mdata, order[::2][:MAX_CELLS]), copy=True), order[1::2][:MAX_CELLS]

@@ -9,13 +9,13 @@ import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
+from ..common.data import at_hand, is_at_hand
 from ..common.methods import corrected, embed, harmony
 from ..common.neighbours import accuracy, label_codes, nearest, vote
 from ..common.report import row, table
 from . import studies
 from .studies import HARDER, SLIGHT, with_labels
 
-SETS = (*studies.SETS, *(name for name, _ in SLIGHT.values()))
 ENTRY = "{:.3f} / {:.3f} / {:.2f}"
 
 
@@ -51,9 +51,11 @@ def run(args: Namespace) -> None:
     )
     methods = [corrected, lambda own: embed(own, "daif"), harmony] if "peers" in args.methods else [corrected]
     for label, source in SLIGHT.items():
+        if not is_at_hand(args.data, source[0]):
+            continue
         mdata = with_labels(args.data, *source)
         row(label, *(ENTRY.format(*scores(mdata, method(mdata))) for method in methods))
-    for name in studies.SETS:
+    for name in at_hand(args.data, studies.SETS):
         mdata = with_labels(args.data, name)
         cases = {f"`{name}`": [mdata]} | {
             label: [cut(mdata, np.random.default_rng(seed)) for seed in range(args.seeds)]

@@ -11,7 +11,7 @@ from sklearn.model_selection import cross_val_score
 
 import daif_sc as daif
 
-from ..common.data import load
+from ..common.data import at_hand, load
 from ..common.neighbours import label_codes
 from ..common.report import row, table
 
@@ -38,6 +38,6 @@ def run(args: Namespace) -> None:
         "held-out cells that have nothing else.",
         ["set", "modality", "default", '`fusion="late"`, which borrows nothing'],
     )
-    for name, (modality, column) in SETS.items():
+    for name, (modality, column) in at_hand(args.data, SETS).items():
         mdata = load(args.data, name)
         row(f"`{name}`", modality, *(_alone(mdata, modality, column, fusion) for fusion in ("auto", "late")))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
-from ..common.data import load, take
+from ..common.data import at_hand, load, take
 from ..common.methods import LABELLED, embed
 from ..common.neighbours import NEIGHBOURS, graph_of, label_codes
 from ..common.report import row, table
@@ -36,7 +36,7 @@ def run(args: Namespace) -> None:
         f"NMI / ARI against the published labels, on the graph of {NEIGHBOURS} neighbours.",
         ["set", "daif_sc", "PCA", "PCA of RNA"],
     )
-    for name, column in SETS.items():
+    for name, column in at_hand(args.data, SETS).items():
         mdata = load(args.data, name)
         embeddings = [embed(mdata, "daif")]
         if "peers" in args.methods:

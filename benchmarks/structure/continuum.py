@@ -10,7 +10,7 @@ from mudata import MuData
 from numpy import ndarray
 from scipy.sparse import csr_matrix
 
-from ..common.data import load, take
+from ..common.data import at_hand, load, take
 from ..common.methods import embed
 from ..common.neighbours import accuracy, graph_of, label_codes, nearest
 from ..common.report import mean_sd, row, table
@@ -56,7 +56,7 @@ def run(args: Namespace) -> None:
         f"simulated lines have no gap, and give mean ± sd over {args.seeds} simulations.",
         ["set", "daif_sc", "PCA of RNA"],
     )
-    for name, ends in SETS.items():
+    for name, ends in at_hand(args.data, SETS).items():
         mdata = load(args.data, name)
         truth, masks = label_codes(mdata, "cell_type"), [mdata.obs["cell_type"].eq(end).to_numpy() for end in ends]
         row(

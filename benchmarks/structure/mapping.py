@@ -10,6 +10,7 @@ from numpy import ndarray
 
 import daif_sc as daif
 
+from ..common.data import at_hand
 from ..common.methods import harmony
 from ..common.neighbours import label_codes, nearest, vote
 from ..common.report import row, table
@@ -46,7 +47,7 @@ def run(args: Namespace) -> None:
         "that a query's mean confidence exceeds its accuracy. Harmony sees the query; daif_sc's model does not.",
         ["set", "daif_sc", "Harmony and a vote of neighbours"],
     )
-    for name in SETS:
+    for name in at_hand(args.data, SETS):
         mdata = with_labels(args.data, name)
         truth, batch = label_codes(mdata, "cell_type"), label_codes(mdata, "batch")
         queries = [batch == code for code in np.unique(batch)]

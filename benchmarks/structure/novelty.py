@@ -13,7 +13,7 @@ from sklearn.neighbors import NearestNeighbors
 import daif_sc as daif
 
 from ..common import peers
-from ..common.data import dense
+from ..common.data import at_hand, dense
 from ..common.neighbours import NEIGHBOURS, label_codes
 from ..common.report import row, table
 from .studies import part, with_labels
@@ -47,7 +47,7 @@ def run(args: Namespace) -> None:
             "if shallow",
         ],
     )
-    for name in SETS:
+    for name in at_hand(args.data, SETS):
         mdata = with_labels(args.data, name)
         truth, asked, scores = label_codes(mdata, "cell_type"), np.arange(mdata.n_obs) % 3 == 0, []
         complete, prepared = daif.tl.integrate(part(mdata, ~asked), copy=True), peers.prepare(mdata)

@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from anndata import AnnData
 
+from ..common.data import is_at_hand
 from ..common.methods import corrected, embed, harmony
 from ..common.report import row, table
 from .studies import SETS as STUDIES
@@ -15,7 +16,6 @@ COVID = ("cite_covid_donors", "batch"), ("cite_covid_donors", "donor")
 CASES = {f"`{name}`": (name, "batch") for name in STUDIES} | {
     label: own for label, own in SLIGHT.items() if own in COVID
 }
-SETS = tuple(name for name, _ in CASES.values())
 CELLS = 4000
 SCORES = ["Total", "Bio conservation", "Batch correction"]
 
@@ -29,6 +29,8 @@ def run(args: Namespace) -> None:
         ["set", "daif_sc with `batch_key`", "without", "Harmony"],
     )
     for label, source in CASES.items():
+        if not is_at_hand(args.data, source[0]):
+            continue
         mdata = with_labels(args.data, *source, most=CELLS)
         points = {"corrected": corrected(mdata), "plain": embed(mdata, "daif")}
         points |= {"harmony": harmony(mdata)} if "peers" in args.methods else {}
