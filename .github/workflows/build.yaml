@@ -14,8 +14,8 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 20
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.13"
       - run: python -m pip install build twine
@@ -28,7 +28,7 @@ jobs:
       - name: Check that a release's tag is the version
         if: github.event_name == 'release'
         run: test "${GITHUB_REF_NAME#v}" = "$(python -c 'import daif_sc; print(daif_sc.__version__)')"
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: dist
           path: dist

@@ -21,7 +21,7 @@ jobs:
     permissions:
       id-token: write # Trusted publishing, which needs no stored token.
     steps:
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v8
         with:
           name: dist
           path: dist
