@@ -50,6 +50,16 @@ def study():
     return whole, mdata, (pairs := daif.pp.pair_features(mdata, genes)), tied(mdata, pairs)
 
 
+def test_a_new_fit_drops_a_ties_column_and_not_the_users(study):
+    mdata = study[1][study[1]["rna"].obs_names].copy()
+    assert "daif_matched" in mdata.obs
+    daif.tl.integrate(mdata, modalities=["rna"])
+    assert "daif_matched" not in mdata.obs
+    mdata.obs["daif_matched"] = "mine"
+    daif.tl.integrate(mdata, modalities=["rna"])
+    assert set(mdata.obs["daif_matched"]) == {"mine"}
+
+
 def test_labels_carry_over_and_the_sides_mix(study):
     _, mdata, _, obs = study
     assert mdata.uns["daif"]["clusters"] == {"rna": 0, "atac": 0}

@@ -69,16 +69,12 @@ def _drop_derived(mdata: MuData, key: str) -> None:
 def _drop_results(mdata: MuData, key: str) -> None:
     """Remove all that an earlier model wrote under this key."""
     _drop_derived(mdata, key)
-    if stored_entry(mdata, key) is not None and f"{key}_matched" in mdata.obs:
+    if (stored_entry(mdata, key) or {}).get("is_tied") and f"{key}_matched" in mdata.obs:
         del mdata.obs[f"{key}_matched"]
     for holder in mdata, *mdata.mod.values():
         for slot, prefixed in (holder.obsm, [f"X_{key}", f"X_{key}_sd"]), (holder.varm, [f"{key}_loadings"]):
             for name in slot.keys() & {*prefixed, f"{key}_programs"}:
                 del slot[name]
-
-
-def _joint_weights(reference: Reference) -> ndarray:
-    return np.concatenate([fitted.weights for fitted in reference.model.modalities.values()]).astype(np.float32)
 
 
 def _write_embeddings(mdata: MuData, placed: Placed, held_as: dict[str, str], key: str) -> None:
@@ -100,10 +96,11 @@ def _header(reference: Reference) -> dict[str, Any]:
         "model_id": reference.model_id,
         "modalities": names(list(model.modalities)),
         "clusters": model.clusters,
+        "is_tied": bool(model.ties),
         "ranks": {name: fitted.rank for name, fitted in model.modalities.items()},
         "factor_modality": names([name for name, fitted in model.modalities.items() for _ in range(fitted.rank)]),
         "factor_cluster": np.repeat(model.fusion.labels, [fitted.rank for fitted in model.modalities.values()]),
-        "factor_weight": _joint_weights(reference),
+        "factor_weight": np.concatenate([fitted.weights for fitted in model.modalities.values()], dtype=np.float32),
         "factor_is_technical": np.concatenate([fitted.is_technical for fitted in model.modalities.values()]),
     }
 
