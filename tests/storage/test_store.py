@@ -9,7 +9,7 @@ import mudata
 import numpy as np
 import pandas as pd
 import pytest
-from fixtures.answers import SCENARIOS, answers
+from fixtures.answers import SCENARIOS, answers, tied_answers
 from simulate import difference, part
 
 import daif_sc as daif
@@ -94,6 +94,15 @@ def test_every_format_gives_the_answers_of_its_release(stored, scenario):
         return
     for name, expected in then.items():
         np.testing.assert_allclose(found[name], expected, atol=2e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("holder", ["tied_reference", "tied_model"])
+def test_tied_modalities_and_a_model_without_cells_keep_their_answers(holder):
+    queries = fixture("format_4_tied_queries")
+    found = tied_answers(fixture(f"format_4_{holder}"), queries)
+    for name, expected in queries.uns["answers"][holder].items():
+        np.testing.assert_allclose(found[name], expected, atol=2e-3, err_msg=name)
+    assert np.mean(found["label"] == queries.obs["type"].cat.codes) > 0.9
 
 
 def test_reading_an_old_format_changes_nothing_of_the_users():
