@@ -107,6 +107,26 @@ def test_values_that_changed_since_the_fit_are_not_used(pair):
     assert "residuals" not in reference.uns["daif"]["predictors"]["prediction"]["predictor"]
 
 
+def test_replaced_values_are_warned_of_once_and_not_read_whole(pair, monkeypatch):
+    reference = pair[0]
+    daif.tl.fit_predictor(reference, "y")
+    for adata in reference.mod.values():
+        adata.X = adata.X[::-1].copy()
+    monkeypatch.setattr(OwnData, "read", lambda *_: pytest.fail("all cells were read"))
+    with pytest.warns(UserWarning, match="no longer those") as caught:
+        daif.tl.predict(reference)
+    assert sum("no longer those" in str(warning.message) for warning in caught) == 1
+
+
+def test_values_that_cannot_be_read_again_are_warned_of(pair):
+    reference = pair[0]
+    daif.tl.fit_predictor(reference, "y")
+    for adata in reference.mod.values():
+        adata.X = None
+    with pytest.warns(UserWarning, match="lack the term on their residual features"):
+        daif.tl.predict(reference)
+
+
 @pytest.mark.parametrize("has_nan", [False, True])
 def test_unchanged_values_are_used_however_weak_their_factor(has_nan):
     rng = np.random.default_rng(0)

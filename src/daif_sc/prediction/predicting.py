@@ -52,8 +52,11 @@ class Cells:
         for name, coefficients in residuals.items():
             if not len(cells := np.flatnonzero(found.sample.measured(name))):
                 continue
-            own = means[name][found.sample.rows[name][cells]]
-            if (features := features_of(found, reference, name, cells, own)) is None:
+            if isinstance(found, OwnData) and found.is_replaced(name):  # `evidence_of` has warned of it.
+                logger.info(f"{name}: the predictions lack the term on its residual features, which the scores include")
+                continue
+            factors = means[name][found.sample.rows[name][cells]]
+            if (features := features_of(found, reference, name, cells, factors)) is None:
                 warn(
                     f"The values of modality {name!r} are no longer those that were integrated. These predictions "
                     "are for the old values, and lack the term on their residual features, which the scores include."
