@@ -8,6 +8,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from ..stats.cox import efron_steps
+
 # A log-risk beyond this means certain death or survival, and would only overflow.
 MAX_LOG_RISK = 50
 
@@ -26,12 +28,9 @@ class Hazard:
     @classmethod
     def efron(cls, log_risk: ndarray, y: ndarray, weight: ndarray) -> Hazard:
         """`y` holds times and events. As in the fit, tied events leave the risk set in equal steps."""
-        times, index = np.unique(y[:, 0], return_inverse=True)
-        risk, tie = weight * _relative_risk(log_risk), np.sort(index[y[:, 1] > 0])
-        at_risk = np.cumsum(np.bincount(index, risk)[::-1])[::-1]
-        count, events, leaving = (np.bincount(index, own * y[:, 1])[tie] for own in (1, weight, risk))
-        removed = (np.arange(len(tie)) - np.searchsorted(tie, tie)) / count
-        return cls(times, np.cumsum(np.bincount(tie, events / count / (at_risk[tie] - removed * leaving), len(times))))
+        times, when = np.unique(y[:, 0], return_inverse=True)
+        tie, step, _, at_risk = efron_steps(when, y[:, 1], weight, weight * _relative_risk(log_risk))
+        return cls(times, np.cumsum(np.bincount(tie, step / at_risk, len(times))))
 
     def at(self, times: ndarray) -> ndarray:
         return np.r_[0, self.cumulative][np.searchsorted(self.times, times, side="right")]

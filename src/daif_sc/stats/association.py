@@ -103,10 +103,9 @@ class Grouped:
     def test(self, score: ndarray, covariates: ndarray | None = None, has_effect: bool = True) -> Found:
         """Against a `score` for each row, which is NaN for those that have no part."""
         layout = Layout(self.groups, score, np.zeros((len(score), 0)) if covariates is None else covariates)
-        if (is_out := np.isnan(score)).any():
-            return replace(self, rows=self.rows[~is_out], groups=self.groups[~is_out]).test(
-                score[~is_out], layout.covariates[~is_out], has_effect
-            )
+        if not (takes_part := ~np.isnan(score)).all():
+            part = replace(self, rows=self.rows[takes_part], groups=self.groups[takes_part])
+            return part.test(score[takes_part], layout.covariates[takes_part], has_effect)
         if not (contrasts := layout.testable()):
             return Found.nothing(self.rows.shape[1], layout.n_donors([]))
         parts = list(map(self._slopes, contrasts))
@@ -134,9 +133,9 @@ class Grouped:
 def _against_rest(rows: ndarray, labels: ndarray) -> ndarray:
     """What `slopes` gives for independent rows, Student's and Welch's tests, for all the labels in one pass."""
     members, rows, n = indicator(labels), rows - rows.mean(0), len(rows)
-    own = members.sum(1)[:, None], members @ rows, members @ rows**2
-    is_testable = (np.minimum(own[0], n - own[0]) > 1)[:, 0]
-    sizes, sums, squares = (np.array([part, part.sum(0) - part])[:, is_testable] for part in own)
+    by_label = members.sum(1)[:, None], members @ rows, members @ rows**2
+    is_testable = (np.minimum(by_label[0], n - by_label[0]) > 1)[:, 0]
+    sizes, sums, squares = (np.array([part, part.sum(0) - part])[:, is_testable] for part in by_label)
     difference, squares = np.abs(np.subtract(*sums / sizes)), np.maximum(squares - sums**2 / sizes, 1e-100)
     apart, pooled = squares / (sizes - 1) / sizes, squares.sum(0) / (n - 2) * np.sum(1 / sizes, axis=0)
     welch, alike = (np.sum((part / part.sum(0)) ** 2 / (sizes - 1), axis=0) for part in (apart, 1 / sizes))

@@ -6,22 +6,24 @@ import numpy as np
 from numpy import ndarray
 
 
+def efron_steps(when: ndarray, event: ndarray, weight: ndarray, risk: ndarray) -> tuple[ndarray, ...]:
+    """Tied events leave the risk set in equal steps, each with their mean weight. `when` codes the times in order.
+
+    For each step: the place of its time, its weight, the share of its tie that has left, and the `risk` that remains.
+    """
+    tie = np.sort(when[event > 0])
+    count, events, leaving = (np.bincount(when, values * event)[tie] for values in (1, weight, risk))
+    removed = (np.arange(len(tie)) - np.searchsorted(tie, tie)) / count
+    at_risk = np.cumsum(np.bincount(when, risk)[::-1])[::-1]
+    return tie, events / count, removed, at_risk[tie] - removed * leaving
+
+
 def cox(outputs: ndarray, y: ndarray, weight: ndarray) -> tuple[float, ndarray]:
     """The negative partial log-likelihood with Efron's handling of ties. `y` holds times and events."""
-    order = np.lexsort((-y[:, 1], y[:, 0]))
-    time, events, weight = y[order, 0], np.flatnonzero(y[order, 1]), weight[order]
-    if not len(events):
-        return 0.0, np.zeros(outputs.shape)
-    eta = outputs[order, 0].astype(float) - outputs.max()
+    (times, when), event = np.unique(y[:, 0], return_inverse=True), y[:, 1]
+    eta = outputs[:, 0].astype(float) - outputs.max(initial=-np.inf)
     risk = weight * np.exp(np.maximum(eta, -300))
-    _, first, tie, size = np.unique(time[events], return_index=True, return_inverse=True, return_counts=True)
-    # Tied events leave the risk set in equal steps, each with their mean weight.
-    removed = (np.arange(len(events)) - first[tie]) / size[tie]
-    step = (np.add.reduceat(weight[events], first) / size)[tie]
-    at_risk = np.cumsum(risk[::-1])[::-1][events[first]]
-    denominator = at_risk[tie] - removed * np.add.reduceat(risk[events], first)[tie]
-    hazard = np.zeros_like(risk)
-    hazard[events[first]] = np.add.reduceat(step / denominator, first)
-    gradient = risk * np.cumsum(hazard)
-    gradient[events] -= weight[events] + risk[events] * np.add.reduceat(step * removed / denominator, first)[tie]
-    return float(step @ np.log(denominator) - weight[events] @ eta[events]), gradient[np.argsort(order), None]
+    tie, step, removed, at_risk = efron_steps(when, event, weight, risk)
+    hazard, spared = (np.bincount(tie, share * step / at_risk, len(times)) for share in (1, removed))
+    gradient = risk * (np.cumsum(hazard)[when] - event * spared[when]) - weight * event
+    return float(step @ np.log(at_risk) - (weight * event) @ eta), gradient[:, None]

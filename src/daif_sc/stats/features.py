@@ -33,7 +33,7 @@ DONOR_VARIANCE = 0.05
 # The share of the variance along the shared directions that counts as left, since they are estimates themselves.
 LEFT_OVER = 0.1
 # So many features can part the donors by chance for a single reason, such as sex or a genotype.
-LONE = 4
+MAX_COINCIDENT = 4
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,9 @@ class Changes:
         even = BEYOND_CHANCE * len(p_values) / 2 + 2
         share = (alike + even) / (has_changed.sum() - has_changed + 2 * even)
         p_values = np.minimum(p_values / 2 / share, (1 - p_values / 2) / (1 - share))
-        lone, others = np.split(np.argsort(p_values), [LONE])
-        alone = np.minimum(self._better(self.own_freedom, lone), p_values[others].min(initial=1))
-        p_values[lone] = np.maximum(p_values[lone], alone)
+        best, others = np.split(np.argsort(p_values), [MAX_COINCIDENT])
+        without_help = np.minimum(self._better(self.own_freedom, best), p_values[others].min(initial=1))
+        p_values[best] = np.maximum(p_values[best], without_help)
         return p_values
 
 
@@ -139,7 +139,7 @@ def _without_background(counts: ndarray, shapes: ndarray, contrasts: list[Contra
 def standardised(values: ndarray, basis: ndarray, trend: ndarray) -> tuple[ndarray, ndarray]:
     """What the `basis` leaves of the values, in units of each feature's sd; and that sd."""
     residuals, freedom = without(basis, values), len(values) - basis.shape[1]
-    spread = np.sqrt(moderated(np.sum(residuals**2, axis=0) / freedom, freedom, trend))
+    spread = np.sqrt(moderated(np.sum(residuals**2, axis=0) / freedom, freedom, trend)[0])
     return residuals / spread, spread
 
 

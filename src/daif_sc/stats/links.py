@@ -46,13 +46,13 @@ def link_p_values(genes: ndarray, peaks: ndarray, counts: ndarray, pairs: ndarra
     order = order[np.argsort(counts[order], kind="stable")]
     for stratum in np.array_split(order, np.clip(len(order) // 100, 1, STRATA)) if len(order) > 1 else ():
         rows = np.flatnonzero(np.isin(pairs[:, 1], stratum) & np.isin(pairs[:, 0], known))
-        own, rivals, first = genes[pairs[rows, 0]], peaks[stratum], rng.permutation(stratum)[:FIRST_RIVALS]
-        cosines = np.vecdot(own, peaks[pairs[rows, 1]])
+        paired, rivals, first = genes[pairs[rows, 0]], peaks[stratum], rng.permutation(stratum)[:FIRST_RIVALS]
+        cosines = np.vecdot(paired, peaks[pairs[rows, 1]])
         is_absent = ~np.isin(pairs[rows, 1], first)  # A peak counts among its own rivals.
-        p = (_exceeding(own, cosines, peaks[first]) + is_absent) / (len(first) + is_absent)
-        ranks = np.maximum(_exceeding(own[low := np.flatnonzero(p <= 0.1)], cosines[low], rivals), 1).astype(float)
+        p = (_exceeding(paired, cosines, peaks[first]) + is_absent) / (len(first) + is_absent)
+        ranks = np.maximum(_exceeding(paired[low := np.flatnonzero(p <= 0.1)], cosines[low], rivals), 1).astype(float)
         # A rank cannot fall under 1, however clear the link. Among the first, the lead decides.
-        leads = [_leads(own[low[ranks == 1][part]], rivals) for part in row_blocks(np.sum(ranks == 1), 512)]
+        leads = [_leads(paired[low[ranks == 1][part]], rivals) for part in row_blocks(np.sum(ranks == 1), 512)]
         usual = np.sort(_leads(sampled, rivals)) * 1.001  # A sampled gene does not beat itself by rounding.
         ranks[ranks == 1] = 1 - np.searchsorted(usual, np.concatenate([[], *leads])) / (len(usual) + 1)
         p[low] = ranks / len(stratum)

@@ -54,22 +54,20 @@ def trend_in(level: ndarray) -> ndarray:
     return span(np.vander((level - level.mean()) / (level.std() or 1), min(4, len(level) // FEATURES_PER_TERM)))
 
 
-def variance_prior(variances: ndarray, freedom: int, trend: ndarray) -> tuple[ndarray, float]:
-    """The usual variance along a `trend` across the features, and the freedom that it is worth (Smyth, 2004)."""
+def moderated(
+    variances: ndarray, freedom: int, trend: ndarray, most_worth: float = np.inf
+) -> tuple[ndarray, ndarray, float]:
+    """The variances shrunk to the usual ones along a `trend`; those; and the freedom they are worth (Smyth, 2004)."""
     if not trend.shape[1]:
-        return variances, 0.0
+        return np.maximum(variances, 1e-100), variances, 0.0
     # One feature that is the same in all donors would make all others look unalike.
     logs = np.log(np.maximum(variances, 1e-3 * np.median(variances) + 1e-100)) - digamma(freedom / 2)
     residuals, count = without(trend, logs), len(logs) - trend.shape[1]
     # The variance of the true logarithms, at least as large as its own standard error.
     chance = polygamma(1, freedom / 2)
     worth = 1 + 2 / max(residuals @ residuals / count - chance, chance * np.sqrt(2 / count))
-    return np.exp(logs - residuals + digamma(worth / 2)) * freedom / worth, worth
-
-
-def moderated(variances: ndarray, freedom: int, trend: ndarray) -> ndarray:
-    usual, worth = variance_prior(variances, freedom, trend)
-    return np.maximum((worth * usual + freedom * variances) / (worth + freedom), 1e-100)
+    usual, worth = np.exp(logs - residuals + digamma(worth / 2)) * freedom / worth, min(worth, most_worth)
+    return np.maximum((worth * usual + freedom * variances) / (worth + freedom), 1e-100), usual, worth
 
 
 def _has_a_small_side(x: ndarray) -> bool:
@@ -113,9 +111,7 @@ def slopes(
     pooled, by_row = squares.sum(1).ravel() / freedom, (pull[:, None] @ squares).ravel()
     worth = 0.0
     if trend is not None and trend.shape[1]:
-        usual, worth = variance_prior(pooled, freedom, trend)
-        worth = min(worth, most_worth)
-        shrunk = np.maximum((worth * usual + freedom * pooled) / (worth + freedom), 1e-100)
+        shrunk, usual, worth = moderated(pooled, freedom, trend, most_worth)
         # How much more the side that counts most varies, over all the features.
         excess = np.sum(by_row / shrunk) / max(np.sum(pooled / shrunk), 1e-300)
         pooled, by_row = shrunk, (worth * usual * excess + own_freedom * by_row) / (worth + own_freedom)
