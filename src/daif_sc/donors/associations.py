@@ -28,12 +28,12 @@ STEADY = 1 / 3
 
 def _keys(columns: Any) -> list[tuple[str, ...]]:
     """Names and (time, event) pairs. As in `fit_predictor`, a tuple of two names is one pair."""
-    is_pair = isinstance(columns, tuple) and len(columns) == 2 and all(isinstance(own, str) for own in columns)
+    is_pair = isinstance(columns, tuple) and len(columns) == 2 and all(isinstance(name, str) for name in columns)
     items = [columns] if isinstance(columns, str) or is_pair or not np.iterable(columns) else list(columns)
     keys = [tuple(item) if isinstance(item, tuple | list) and len(item) == 2 else (item,) for item in items]
     if not keys:
         raise InputError("`columns` is empty. Name at least one obs column.")
-    if wrong := [key for own in keys for key in own if not isinstance(key, str)]:
+    if wrong := [name for key in keys for name in key if not isinstance(name, str)]:
         raise InputTypeError(f"`columns` must hold names of obs columns and (time, event) pairs; got {wrong[0]!r}.")
     return list(dict.fromkeys(keys))
 
@@ -116,10 +116,8 @@ class Units:
         factors, values, groups = factors[is_used], tested.values[is_used], self.groups[is_used]
         if tested.kind == "survival":
             _, first, groups = np.unique(groups, return_index=True, return_inverse=True)
-            yield (
-                "hazard per sd",
-                survival_association(group_means(factors, groups) if len(first) else factors, values[first]),
-            )
+            means = group_means(factors, groups) if len(first) else factors
+            yield "hazard per sd", survival_association(means, values[first])
             return
         if self.samples is not None and is_used.any():
             kept, samples = np.unique(codes[is_used], return_inverse=True)
@@ -136,9 +134,8 @@ def _rows(factors: pd.DataFrame, units: Units, by: str | None, types: Sets | Non
     values = factors.to_numpy(float)[units.tested.cells]
     has = np.isfinite(values).all(1)
     for kind, label in enumerate([""] if types is None else types.types):
-        for contrast, found in units.results(
-            values, has if types is None else has & (types.codes[units.tested.cells] == kind)
-        ):
+        is_used = has if types is None else has & (types.codes[units.tested.cells] == kind)
+        for contrast, found in units.results(values, is_used):
             results = {"effect": found.effect, "p_value": found.p_value, "p_adjusted": np.nan}
             details = {"kind": units.tested.kind, "n": found.n_units, "contrast": contrast}
             keys = ({} if by is None else {by: label}) | {"factor": factors.columns, "column": units.tested.name}

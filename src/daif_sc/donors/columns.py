@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from ..io.columns import find_column, obs_column, obs_keys
 from ..runtime.errors import InputError, either, spell
-from ..runtime.labels import label_codes
+from ..runtime.labels import label_codes, label_name
 from ..runtime.log import warn
 from ..stats.groups import is_constant_within
 
@@ -49,6 +49,12 @@ def with_missing(column: pd.Series) -> pd.Series:
     return column.mask(is_text)
 
 
+def category_order(column: pd.Series, labels: ndarray) -> ndarray:
+    """The places of the `labels`, in the order of the column's categories or of its numbers."""
+    places = pd.Index(labels).get_indexer([label_name(label) for label in pd.Categorical(column).categories])
+    return pd.unique(places[places >= 0])
+
+
 def label_column(mdata: MuData, key: str, argument: str) -> pd.Series:
     return with_missing(obs_column(mdata, key, argument).rename(key))
 
@@ -64,16 +70,16 @@ def read_groups(column: pd.Series, rows: ndarray, what: str) -> tuple[ndarray, n
 
 
 def unnamed_groups(
-    mdata: MuData, rows: ndarray, values: ndarray, n_classes: int, own: Collection[str]
+    mdata: MuData, rows: ndarray, values: ndarray, n_classes: int, sources: Collection[str]
 ) -> tuple[str, int] | None:
     """An obs column that looks like samples to which the `values` of these `rows` belong, and how many it has.
 
-    `n_classes` is 0 unless the values are codes of labels. `own` are the columns that they come from.
+    `n_classes` is 0 unless the values are codes of labels. `sources` are the columns that they come from.
     """
     for key in obs_keys(mdata):
         is_named = _SAMPLE_LIKE.search(key) is not None
         # Labels are often constant within finer labels or clusters, so there only the column's name can tell.
-        column = None if key in own or (n_classes and not is_named) else find_column(mdata, key)
+        column = None if key in sources or (n_classes and not is_named) else find_column(mdata, key)
         if column is None or not (is_named or column.dtype.kind == "O"):
             continue
         try:
@@ -121,10 +127,12 @@ def check_batches(mdata: MuData, name: str, rows: ndarray, values: ndarray, know
             warn(f"Each {key!r} has a single value of {name!r}, so what differs between them may be due to either.")
 
 
-def check_removed(mdata: MuData, batch_keys: Iterable[str], rows: ndarray, values: ndarray, own: Sequence[str]) -> None:
-    """Warn if the `values` of these `rows`, from the columns `own`, differ only between batches that were aligned."""
+def check_removed(
+    mdata: MuData, batch_keys: Iterable[str], rows: ndarray, values: ndarray, sources: Sequence[str]
+) -> None:
+    """Warn if the `values` of these `rows`, from the columns `sources`, differ only between aligned batches."""
     for key in batch_keys:
-        column = None if key in own else find_column(mdata, key)
+        column = None if key in sources else find_column(mdata, key)
         if (
             column is not None
             and np.any(values != values[:1])
@@ -132,8 +140,8 @@ def check_removed(mdata: MuData, batch_keys: Iterable[str], rows: ndarray, value
         ):
             compare = either(python="tl.compare", shell="daif-sc compare")
             warn(
-                f"{own[0]!r} is constant within each batch of {key!r}, so {spell('batch_key')} has removed its effect "
-                f"on the cells' states from the factors. `{compare}` tests it, and `pp.by_sample` makes data to "
-                f"predict it from; neither is affected by {spell('batch_key')}."
+                f"{sources[0]!r} is constant within each batch of {key!r}, so {spell('batch_key')} has removed its "
+                f"effect on the cells' states from the factors. `{compare}` tests it, and `pp.by_sample` makes data "
+                f"to predict it from; neither is affected by {spell('batch_key')}."
             )
             return

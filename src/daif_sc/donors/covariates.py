@@ -25,7 +25,7 @@ def read_covariates(
 ) -> tuple[tuple[Covariate, ...], ndarray]:
     """Their coding among these `rows`, of which `n_units` are independent; and their coded values in all cells."""
     columns = list(map(prepare, _covariate_columns(mdata, covariates, target)))
-    coding = blames("covariates")(make_covariates)([own.iloc[rows] for own in columns], n_units)
+    coding = blames("covariates")(make_covariates)([column.iloc[rows] for column in columns], n_units)
     return coding, _coded(coding, {column.name: column for column in columns}, mdata.n_obs, rows)
 
 
@@ -40,20 +40,21 @@ def _covariate_columns(mdata: MuData, covariates: Any, target: list[str]) -> lis
     return list({column.name: column for column in columns}.values())
 
 
-def code_covariates(mdata: MuData, covariates: Sequence[Covariate], used: ndarray | slice = np.s_[:]) -> ndarray:
-    """(cells, columns), with NaN for what is unknown. The user is told of that among the cells `used`."""
+def code_covariates(mdata: MuData, covariates: Sequence[Covariate]) -> ndarray:
+    """(cells, columns), with NaN for what is unknown."""
     columns = {covariate.name: find_column(mdata, covariate.name) for covariate in covariates}
     if absent := [name for name, column in columns.items() if column is None]:
         raise InputError(
             f"The predictor needs the covariate {absent[0]!r}, and there is no such obs column. Add it, with "
             "missing values where it is unknown."
         )
-    return _coded(covariates, columns, mdata.n_obs, used)
+    return _coded(covariates, columns, mdata.n_obs, np.s_[:])
 
 
 def _coded(
     covariates: Sequence[Covariate], columns: dict[str, pd.Series], n_cells: int, used: ndarray | slice
 ) -> ndarray:
+    """The user is told of what is unknown or far out among the cells `used`."""
     parts = [np.zeros((n_cells, 0))]
     for covariate in covariates:
         parts.append(covariate.code(column := columns[covariate.name].rename(covariate.name)))

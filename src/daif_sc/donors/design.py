@@ -118,11 +118,8 @@ def _with_covariates(
         if (covariate.levels is not None or codes.max() == 1) and _by_sample(part, samples)[1] > PARTING:
             samples, meaning = _joined(samples, codes), f"{meaning}, each a sample of its own"
         meanings.append(f"{covariate.name!r} ({meaning})")
-    return (
-        samples,
-        {each.name: _by_sample(part, samples)[0] for each, part in zip(coding, parts, strict=False)},
-        meanings,
-    )
+    means = {covariate.name: _by_sample(part, samples)[0] for covariate, part in zip(coding, parts, strict=False)}
+    return samples, means, meanings
 
 
 def _reason(layout: Layout, groups: str, covariates: dict[str, ndarray]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 
@@ -24,7 +24,7 @@ from ..runtime.labels import find_labels, label_codes
 from ..runtime.log import logger, warn
 from ..stats.groups import is_constant_within
 from .columns import check_units, label_column
-from .samples import Sets, Summed, summed_modalities
+from .samples import Layer, Sets, Summed, summed_modalities
 
 KEY, SHARES = "by_sample", "shares"
 
@@ -41,8 +41,8 @@ class Pooling:
     @classmethod
     def of(cls, samples: MuData) -> Pooling:
         try:
-            own = samples.uns[KEY]
-            return cls(names(own["types"]), names(own["counts"]), names(own["others"]), int(own["min_cells"]))
+            kept = samples.uns[KEY]
+            return cls(names(kept["types"]), names(kept["counts"]), names(kept["others"]), int(kept["min_cells"]))
         except (KeyError, TypeError):
             raise InputError(f"`like` must be a result of `by_sample`, with its uns[{KEY!r}].", "like") from None
 
@@ -108,7 +108,7 @@ def pool(
     groups: str,
     by: str,
     modalities: str | Sequence[str] | None,
-    layer: str | Mapping[str, str | None] | None,
+    layer: Layer,
     min_cells: int | None,
     min_samples: int | None,
     like: MuData | None,
@@ -164,6 +164,6 @@ def pool(
         samples = assemble_many({SHARES: AnnData(shares, obs, var, layers={"n_cells": counts}), **parts})
     for name, column in _constant_columns(mdata, codes).items():
         samples.obs[name] = column.set_axis(donors[column.index]).reindex(samples.obs_names)
-    summed_assays, others = (names([name for name, own in assays.items() if own == wanted]) for wanted in (True, False))
+    summed_assays, others = (names([name for name in assays if assays[name] == wanted]) for wanted in (True, False))
     samples.uns[KEY] = asdict(Pooling(sets.types, summed_assays, others, min_cells))
     return samples

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from mudata import MuData
 from numpy import ndarray
 
@@ -17,19 +16,19 @@ from ..checks.padding import padded_batches
 from ..checks.peaks import separate_peaks
 from ..checks.scales import mixed_scales
 from ..checks.tags import tag_modality
+from ..heads.target import MAX_CLASSES
 from ..io.container import Source, read_source
 from ..io.names import names
 from ..reference.parameters import Parameters
 from ..reference.plan import make_plan
 from ..runtime.errors import InputError, spell
-from ..runtime.labels import label_codes, label_name
+from ..runtime.labels import label_codes
 from ..runtime.log import logger, quietly, warn
-from .columns import label_column
+from .columns import category_order, label_column
 from .sums import Sums, Transform, surveyed_sums
 
 Layer = str | Mapping[str, str | None] | None
 
-MAX_TYPES = 1000
 # Whole numbers stay counts if a smaller share of them has become fractions.
 STRAY = 0.01
 
@@ -47,15 +46,14 @@ class Sets:
         """`samples` holds a code for each cell, or -1. The types keep the order of their categories."""
         column = label_column(mdata, by, "by")
         codes, types = label_codes(column.where(samples >= 0))
-        if not 0 < len(types) <= min(MAX_TYPES, np.sum(codes >= 0) / 2):
+        if not 0 < len(types) <= min(MAX_CLASSES, np.sum(codes >= 0) / 2):
             raise InputError(
                 f"{spell('by')}: {by!r} has {len(types)} values for {np.sum(samples >= 0)} cells. It must name a "
                 "column of labels, such as cell types, each with several cells.",
                 "by",
             )
         if column.dtype == "category" or column.dtype.kind in "iuf":
-            order = pd.Index(types).get_indexer([label_name(own) for own in pd.Categorical(column).categories])
-            order = pd.unique(order[order >= 0])
+            order = category_order(column, types)
             codes, types = np.r_[np.argsort(order), -1][codes], types[order]
         if lacking := int(np.sum((codes < 0) & (samples >= 0))):
             logger.info(f"left out {lacking} cells without a value of {by!r}")

@@ -18,7 +18,7 @@ from ..io.names import examples, names
 from ..runtime.errors import InputError, spell
 from ..runtime.labels import find_labels, label_codes, label_name
 from ..runtime.log import warn
-from .columns import label_column
+from .columns import category_order, label_column
 
 MAX_LEVELS = 200
 # These can be labels, as of no treatment.
@@ -86,9 +86,8 @@ def _ordered_labels(column: pd.Series) -> tuple[ndarray, ndarray]:
     if column.dtype.kind in "iuf":
         order = np.argsort(labels.astype(float))
     elif column.dtype == "category":
-        own = pd.Index(labels).get_indexer([label_name(label) for label in column.cat.categories])
-        own = pd.unique(own[own >= 0])
-        order = own if column.cat.ordered or np.any(np.diff(own) < 0) else order
+        chosen = category_order(column, labels)
+        order = chosen if column.cat.ordered or np.any(np.diff(chosen) < 0) else order
     return np.argsort(order)[codes], labels[order]
 
 

@@ -65,7 +65,7 @@ class _Moments:
     shown: ndarray
 
     def __add__(self, other: _Moments) -> _Moments:
-        return _Moments(*(own + theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return _Moments(*map(np.add, vars(self).values(), vars(other).values()))
 
     def rest(self) -> _Moments:
         return _Moments(*(part.sum(0) - part for part in vars(self).values()))
