@@ -15,14 +15,14 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..heads import predictor as heads
 from ..heads.hazard import SurvivalCurve
 from ..heads.losses import concordance
+from ..heads.predictor import Prediction
 from ..heads.target import event_indicator, make_target
 from ..io.arrays import Data, as_mudata, known_weights, sample_column, sample_labels, time_and_event
 from ..io.columns import obs_column
 from ..prediction.predicting import Cells, baseline, check_times
-from ..prediction.study import check_independence, read_study
+from ..prediction.study import read_study
 from ..prediction.training import check_head, train
 from ..reference.mapping import read_query
 from ..reference.parameters import DEFAULTS, Parameters
@@ -82,7 +82,6 @@ class _Supervised(Base):
         target = blames("y")(make_target)(columns, self._task)
         names = [str(column.name) for column in columns]
         study = read_study(mdata, target, names, self._grouping(X, mdata, groups), self.covariates)
-        check_independence(mdata, study)
         with running():
             reference, sample = self._integrate(mdata)
             options = {"head": self.head, "sample_split": self.sample_split, "seed": reference.parameters["rng"]}
@@ -101,7 +100,7 @@ class _Supervised(Base):
         return Cells.of(self._trained, mdata, reference, read_query(mdata, reference, repair=self.repair))
 
     @blames("X")
-    def _predict(self, X: Data, coverage: float | None = None) -> heads.Prediction:
+    def _predict(self, X: Data, coverage: float | None = None) -> Prediction:
         with running():
             return self._cells(as_mudata(X)).predict(coverage)
 
@@ -115,7 +114,7 @@ class _Supervised(Base):
         asked = None if times is None else check_times(times, self._trained.predictor)
         with running():
             cells = self._cells(mdata)
-            return cells.predict_groups(grouping, cells.predict(coverage), coverage).table(asked)
+            return cells.predict_groups(grouping, cells.predict(coverage), coverage, asked)[0]
 
 
 class DAIFRegressor(RegressorMixin, _Supervised):
@@ -203,7 +202,7 @@ class DAIFCox(_Supervised):
         """
         log_risk, hazard = self.predict(X), baseline(self._trained.predictor)
         if times is None and not return_array:
-            return np.array([SurvivalCurve(hazard, own) for own in log_risk], dtype=object)
+            return np.array([SurvivalCurve(hazard, risk) for risk in log_risk], dtype=object)
         return hazard.survival(log_risk, hazard.times if times is None else check_times(times, self._trained.predictor))
 
     def score(self, X: Data, y: Any) -> float:

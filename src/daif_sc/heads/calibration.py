@@ -79,7 +79,7 @@ def calibrate_probabilities(
     sharpness = np.median(softening(variance)) / TEMPERATURES
     # Beforehand the head is as likely to be right as not, and otherwise any lesser sharpness is as likely as another.
     prior = np.r_[sharpness[1:].sum(), sharpness[1:]]
-    shares = softmax(np.log(prior) - [cross_entropy(softened * own, y, weight)[0] for own in sharpness])
+    shares = softmax(np.log(prior) - [cross_entropy(softened * each, y, weight)[0] for each in sharpness])
     return Calibration(modalities, float(1 / (shares @ sharpness)), np.zeros(0))
 
 

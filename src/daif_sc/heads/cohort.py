@@ -9,10 +9,11 @@ import numpy as np
 from numpy import ndarray
 
 from ..core.fitted import Model
+from ..core.mixture.evidence import Sample
 from ..stats.groups import group_means
 from .folds import bounded, tuning_set
 from .head import Head
-from .latents import Latents, LatentsOf, Pooled, factor_columns
+from .latents import Latents, Pooled, factor_columns
 from .linear import COVARIATE_PENALTY, Linear
 from .target import Target
 
@@ -25,8 +26,8 @@ MAX_POOLED_CELLS = 50_000
 class Cohort:
     """The labelled cells or groups, in one order: their factors, `coded` covariates and standardised target.
 
-    `scales` is the prior size of each factor's coefficient. `tuning` are the rows that have `folds`. `coded_sizes` is
-    the prior sd of each covariate's.
+    `scales` is the prior size of each factor's coefficient, and `coded_sizes` the prior sd of each covariate's.
+    `tuning` are the rows that have `folds`.
     """
 
     latents: Latents | Pooled
@@ -40,13 +41,13 @@ class Cohort:
     coded_sizes: ndarray | float = np.inf
 
     @classmethod
-    def of(cls, latents: Latents | Pooled, scales: ndarray, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
-        """`latents` are of the target's rows; `coded` and `keys` of all cells, labelled or not."""
+    def of(cls, latents: Latents | Pooled, scales: ndarray, coded: ndarray, target: Target, lots: ndarray) -> Cohort:
+        """`latents` are of the target's rows; `coded` and `lots` of all cells, labelled or not."""
         centre, spread = 0.0, 1.0
         if target.task == "regression":
             centre, spread = float(target.values.mean()), float(target.values.std()) or 1.0
             target = replace(target, values=(target.values - centre) / spread)
-        return cls(latents, scales, coded[target.rows], target, centre, spread, *tuning_set(target, keys))
+        return cls(latents, scales, coded[target.rows], target, centre, spread, *tuning_set(target, lots))
 
     @property
     def coded_scales(self) -> ndarray:
@@ -78,30 +79,28 @@ def factor_scales(model: Model) -> ndarray:
     """The prior size of each factor's coefficient, in cluster order: a strong factor is likelier to matter."""
     fitted = [model.modalities[name] for name in factor_columns(model)]
     # A tag says which sample a cell came from, which predicts any target of the sample and carries over to nothing.
-    scales = np.concatenate([(own.strength + 1) ** 0.25 * (not own.is_tag) for own in fitted])
+    scales = np.concatenate([(modality.strength + 1) ** 0.25 * (not modality.is_tag) for modality in fitted])
     return scales / np.sqrt(np.mean(scales**2))
 
 
-def cohort_of_cells(
-    model: Model, latents_of: LatentsOf, coded: ndarray, target: Target, head: str, keys: ndarray
-) -> Cohort:
-    """`keys` holds a uniform number for each cell, by which folds and subsamples are drawn."""
-    target = bounded(target, keys, MAX_CELLS_WITH_DRAWS if head == "mlp" else MAX_CELLS)
-    return Cohort.of(latents_of(target.rows), factor_scales(model), coded, target, keys)
+def cohort_of_cells(model: Model, sample: Sample, coded: ndarray, target: Target, head: str, lots: ndarray) -> Cohort:
+    """`lots` holds a uniform random number for each cell, by which folds and subsamples are drawn."""
+    target = bounded(target, lots, MAX_CELLS_WITH_DRAWS if head == "mlp" else MAX_CELLS)
+    return Cohort.of(Latents.of(model, sample, target.rows), factor_scales(model), coded, target, lots)
 
 
-def cohort_of_groups(model: Model, latents_of: LatentsOf, coded: ndarray, target: Target, keys: ndarray) -> Cohort:
+def cohort_of_groups(model: Model, sample: Sample, coded: ndarray, target: Target, lots: ndarray) -> Cohort:
     """The groups as samples, for a target that is constant within each.
 
     A cell says little about its donor, so a head on cells is shrunk far more than the donor's mean needs.
     """
-    target = bounded(target, keys, MAX_POOLED_CELLS)
-    cells, groups = latents_of(target.rows), target.units
+    target = bounded(target, lots, MAX_POOLED_CELLS)
+    cells, groups = Latents.of(model, sample, target.rows), target.units
     means, first = group_means(cells.mean, groups), np.unique(groups, return_index=True)[1]
     deviations = cells.mean - means[groups]
     scatter = deviations.T @ deviations / max(len(groups) - len(means), 1)
     # The penalties are meant for a mean variance of 1, and groups differ less than cells do.
     scales = factor_scales(model) / max(np.sqrt(means.var(0).mean()), 1e-6)
-    own = Target(target.task, np.arange(len(means)), target.values[first], target.classes)
+    by_group = Target(target.task, np.arange(len(means)), target.values[first], target.classes)
     coded = group_means(coded[target.rows], groups)
-    return Cohort.of(Pooled(cells, groups, scatter), scales, coded, own, keys[target.rows[first]])
+    return Cohort.of(Pooled(cells, groups, scatter), scales, coded, by_group, lots[target.rows[first]])

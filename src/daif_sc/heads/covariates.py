@@ -89,10 +89,10 @@ def prior_sizes(covariates: Sequence[Covariate], coded: ndarray) -> ndarray:
 def make_covariates(columns: Sequence[pd.Series], n_units: int) -> tuple[Covariate, ...]:
     """The coding of these columns of the labelled cells, of which `n_units` are independent."""
     found = [_covariate(column) for column in columns]
-    if constant := [column.name for column, own in zip(columns, found, strict=True) if own is None]:
+    if constant := [column.name for column, coded in zip(columns, found, strict=True) if coded is None]:
         warn(f"The covariates {constant} do not vary among the cells that have a target, and are left out.")
-    covariates = tuple(own for own in found if own is not None)
-    if (size := sum(own.coding.shape[1] for own in covariates)) > n_units / 2:
+    covariates = tuple(covariate for covariate in found if covariate is not None)
+    if (size := sum(covariate.coding.shape[1] for covariate in covariates)) > n_units / 2:
         raise InputError(
             f"{spell('covariates')} would need {size} unpenalised coefficients from {n_units} independent samples. "
             "Give fewer, or merge rare levels.",

@@ -53,12 +53,12 @@ def fit_direct(features: Features, rows: ndarray, factors: ndarray, target: Targ
     axes = np.linalg.svd(features.loadings[used] * unit[:, None], full_matrices=False)[0]
     along = x @ axes.astype(np.float32)
     x -= along @ axes.T.astype(np.float32)
-    x, own = np.hstack([along, x], dtype=np.float32), target.take(rows)
+    x, labels = np.hstack([along, x], dtype=np.float32), target.take(rows)
     held_out = np.zeros((len(target), target.width))
 
     def fit_without(fold: int) -> Linear:
         is_held = folds[rows] == fold
-        fit = Path(x[~is_held], 0, own.take(~is_held), is_orthogonal=True).fit(1 / LOGIT_VARIANCE, 1e-4)
+        fit = Path(x[~is_held], 0, labels.take(~is_held), is_orthogonal=True).fit(1 / LOGIT_VARIANCE, 1e-4)
         inside, outside = np.split(fit.coefficients, [axes.shape[1]])
         coefficients = np.zeros((len(features.loadings), target.width))
         coefficients[used] = (outside + axes @ (inside - axes.T @ outside)) * unit[:, None]
@@ -78,7 +78,7 @@ def weigh(logits: Sequence[ndarray], target: Target) -> tuple[ndarray, ndarray, 
     from scipy.optimize import minimize  # Slow to import, and `integrate` does not need it.
 
     shares = np.log(np.bincount(target.values, target.weights, target.width) + 1)
-    stacked = np.array([own - shares for own in logits])
+    stacked = np.array([of_fit - shares for of_fit in logits])
 
     def surprise(weights: ndarray) -> tuple[float, ndarray]:
         value, slope = cross_entropy(np.tensordot(weights, stacked, 1) + shares, target.values, target.weights)

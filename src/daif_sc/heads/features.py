@@ -64,13 +64,13 @@ class Features:
 
     def term(self, coefficients: ndarray) -> Offset:
         """`residuals @ coefficients`, without densifying. Each unknown feature adds its unit noise to the variance."""
-        matrix, own = self.whitened.matrix, coefficients[self.whitened.features].astype(float)
+        matrix, present = self.whitened.matrix, coefficients[self.whitened.features].astype(float)
         if self.whitened.has_missing:
-            mean, known = np.split(self._run(np.s_[:], own), 2, axis=1)
+            mean, known = np.split(self._run(np.s_[:], present), 2, axis=1)
         else:
-            values = replace(matrix, amplitude=np.sign(matrix.amplitude)).dot(own)[self.rows]
-            mean = values - self._explained[self.rows] @ (self.loadings[self.whitened.features].T @ own)
-            known = np.broadcast_to(np.sum(own**2, axis=0), mean.shape)
+            values = replace(matrix, amplitude=np.sign(matrix.amplitude)).dot(present)[self.rows]
+            mean = values - self._explained[self.rows] @ (self.loadings[self.whitened.features].T @ present)
+            known = np.broadcast_to(np.sum(present**2, axis=0), mean.shape)
         return Offset(mean, np.maximum(np.sum(coefficients.astype(float) ** 2, axis=0) - known, 0))
 
     def _run(self, columns: ndarray | slice, coefficients: ndarray | None) -> ndarray:
@@ -81,7 +81,7 @@ class Features:
 
 
 @dataclass(frozen=True)
-class Source:
+class TuningFeatures:
     """The `features` of a modality in the tuning cells `rows`, and its `columns` among a predictor's factors."""
 
     name: str

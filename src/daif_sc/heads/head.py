@@ -25,18 +25,6 @@ class Offset:
     mean: ndarray
     variance: ndarray
 
-    @classmethod
-    def exact(cls, mean: ndarray) -> Offset:
-        return cls(mean, np.zeros(mean.shape))
-
-    @classmethod
-    def of_covariates(cls, coded: ndarray, coefficients: ndarray) -> Offset:
-        """An unknown value stands at the training mean, about which each coded column has a variance of 1."""
-        return cls(np.nan_to_num(coded) @ coefficients, np.isnan(coded) @ coefficients**2)
-
-    def __add__(self, other: Offset) -> Offset:
-        return Offset(self.mean + other.mean, self.variance + other.variance)
-
 
 @dataclass(frozen=True)
 class Head:
@@ -46,6 +34,9 @@ class Head:
     network: Network | None
     covariates: ndarray | None
 
+    def no_offset(self, count: int) -> Offset:
+        return Offset(*np.zeros((2, count, len(self.linear.intercept))))
+
     def outputs(
         self, latents: Latents | Pooled, coded: ndarray, offset: Offset, seed: int | None, *, with_variance: bool
     ) -> tuple[ndarray, ndarray]:
@@ -54,9 +45,11 @@ class Head:
         With a `seed` the posterior is sampled, as a network needs. Without one the variance is exact.
         """
         if self.covariates is not None:
-            offset += Offset.of_covariates(coded, self.covariates)
+            # An unknown value stands at the training mean, about which each coded column has a variance of 1.
+            known, doubt = np.nan_to_num(coded) @ self.covariates, np.isnan(coded) @ self.covariates**2
+            offset = Offset(offset.mean + known, offset.variance + doubt)
         if seed is None and with_variance:
-            factors, variance = latents.moments(lambda rows, own: self._lead(self.linear(own) + offset.mean[rows]))
+            factors, variance = latents.moments(lambda rows, x: self._lead(self.linear(x) + offset.mean[rows]))
         else:
             factors, variance = latents.mean, np.zeros(len(latents))
         mean = self.linear(factors) + offset.mean

@@ -10,10 +10,8 @@ from numpy import ndarray
 
 from ..core.mixture.evidence import column_slices
 from .features import Features
-from .residual import PENALTIES, Ridge
+from .residual import MIN_EVIDENCE, PENALTIES, Ridge
 
-# Leave-one-out errors must fall by this many standard errors, counted over cells.
-MIN_EVIDENCE = 2
 # The posterior has seen every cell, so none can say whether it or a ridge on the factors is better. They count alike.
 RIDGE_SHARE = 0.5
 
@@ -36,7 +34,7 @@ class Transfer:
             return None
         ridge, penalties = Ridge(x - basis @ (basis.T @ x)), PENALTIES * np.mean(np.vecdot(x, x))
         candidates = [cls(basis, ridge, penalty) for penalty in (np.inf, *penalties)]
-        errors = np.array([np.sum(own.left_out_errors(y) ** 2, axis=1) for own in candidates])  # (penalties, cells)
+        errors = np.array([np.sum(each.left_out_errors(y) ** 2, axis=1) for each in candidates])  # (penalties, cells)
         best = int(errors.sum(1).argmin())
         gain = errors[0] - errors[best]
         return candidates[best] if gain.mean() > MIN_EVIDENCE * gain.std() / np.sqrt(len(gain)) else None
@@ -77,7 +75,7 @@ class Imputer:
         Given the `posterior`'s imputation of `y`, the ridge's share is fitted to these cells.
         """
         axes = [np.linalg.qr(source.loadings)[0] for source in sources]
-        along = [source.product(own) for source, own in zip(sources, axes, strict=True)]
+        along = [source.product(basis) for source, basis in zip(sources, axes, strict=True)]
         coordinates, share = np.hstack(along, dtype=np.float32), 0.0
         if (on_factors := Transfer.fit(coordinates, coordinates[:, :0], y)) is not None:
             share = RIDGE_SHARE
@@ -87,18 +85,18 @@ class Imputer:
         on_residuals = []
         for source in sources:
             has_rest = source.loadings.shape[1] < len(source.loadings)
-            on_residuals.append(own := Transfer.fit(source.beyond_loadings(), coordinates, y) if has_rest else None)
+            on_residuals.append(ridge := Transfer.fit(source.beyond_loadings(), coordinates, y) if has_rest else None)
             # Signal that two sources share is then added once.
-            y = y if own is None else own.left_out_errors(y)
+            y = y if ridge is None else ridge.left_out_errors(y)
         return cls(axes, coordinates.mean(0), on_factors, share, on_residuals) if share or any(on_residuals) else None
 
     def coefficients(self, y: ndarray) -> tuple[ndarray, list[ndarray]]:
         """For the columns of `y`: the intercept, and each source's coefficients as (features, columns)."""
         along = np.zeros((len(self.centre), y.shape[1])) if self.on_factors is None else self.on_factors.coefficients(y)
         intercept, by_source = self.share * (y.mean(0) - self.centre @ along), []
-        columns = column_slices([own.shape[1] for own in self.axes])
-        for axes, own, transfer in zip(self.axes, columns, self.on_residuals, strict=True):
-            by_source.append(self.share * axes @ along[own])
+        columns = column_slices([axes.shape[1] for axes in self.axes])
+        for axes, place, transfer in zip(self.axes, columns, self.on_residuals, strict=True):
+            by_source.append(self.share * axes @ along[place])
             if transfer is not None:
                 by_source[-1] += transfer.coefficients(y)
                 y = transfer.left_out_errors(y)

@@ -16,8 +16,6 @@ from ..stats.groups import group_means
 
 # From some rows and their means (rows, factors) to a direction for each.
 Directions = Callable[[ndarray, ndarray], ndarray]
-# From some cells to their latents, so that those of an atlas are never held at once.
-LatentsOf = Callable[[ndarray], "Latents"]
 
 
 def factor_columns(model: Model) -> dict[str, slice]:
@@ -75,8 +73,8 @@ class Latents:
 
         variance = np.zeros(len(self))
         for prior, evidence, columns in widest, *narrow:
-            for rows, own in map_rows(partial(solve, columns), prior, evidence):
-                variance[rows] += own
+            for rows, part in map_rows(partial(solve, columns), prior, evidence):
+                variance[rows] += part
         return mean, variance
 
     def take(self, rows: ndarray) -> Latents:
@@ -84,10 +82,10 @@ class Latents:
 
     def only(self, modalities: ndarray) -> Latents:
         """The same cells as if nothing but these modalities had been measured."""
-        parts = []
-        for evidence, own in zip(self.evidence, column_slices([len(e.precisions) for e in self.evidence]), strict=True):
-            columns = np.repeat(modalities[own], [block.shape[1] for block in evidence.precisions])
-            parts.append(replace(evidence, b=evidence.b * columns, codes=np.where(modalities[own], evidence.codes, -1)))
+        parts, places = [], column_slices([len(evidence.precisions) for evidence in self.evidence])
+        for evidence, is_kept in zip(self.evidence, (modalities[place] for place in places), strict=True):
+            columns = np.repeat(is_kept, [block.shape[1] for block in evidence.precisions])
+            parts.append(replace(evidence, b=evidence.b * columns, codes=np.where(is_kept, evidence.codes, -1)))
         return Latents(self.priors, tuple(parts))
 
     def draws(self, count: int, seed: int, *, shared: bool) -> ndarray:

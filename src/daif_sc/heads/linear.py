@@ -169,7 +169,7 @@ def cross_validate(x: ndarray, free: int, target: Target, folds: ndarray, *, nes
     shares = [_shares(surprises, free)] * count
     if nested and count > 2 and target.units.max() < MAX_UNITS_FOR_NESTING:
         shares = _inner_shares(x, free, target, folds, PENALTIES[: len(fits)])
-    by_fold = [blend(own, share) for own, share in zip(zip(*fits, strict=True), shares, strict=True)]
+    by_fold = [blend(of_fold, share) for of_fold, share in zip(zip(*fits, strict=True), shares, strict=True)]
     return Tuning(_shares(surprises, free), by_fold, _is_separated(min(surprises), target, held))
 
 
@@ -190,7 +190,8 @@ def _inner_shares(x: ndarray, free: int, target: Target, folds: ndarray, penalti
                 outputs[outer, index, folds == inner] = fit(x[folds == inner])
 
     list(parallel_map(fit_without, list(combinations(range(count), 2))))
-    others = [(folds >= 0) & (folds != fold) for fold in range(count)]
-    return [
-        _shares([held_out_surprise(own, target, others[fold]) for own in outputs[fold]], free) for fold in range(count)
-    ]
+    shares = []
+    for fold, by_penalty in enumerate(outputs):
+        others = (folds >= 0) & (folds != fold)
+        shares.append(_shares([held_out_surprise(values, target, others) for values in by_penalty], free))
+    return shares

@@ -21,14 +21,14 @@ def squared_error(outputs: ndarray, y: ndarray, weight: ndarray) -> tuple[float,
 
 def cross_entropy(outputs: ndarray, y: ndarray, weight: ndarray) -> tuple[float, ndarray]:
     """`y` holds class codes."""
-    own = np.arange(len(y)), y
+    truth = np.arange(len(y)), y
     gradient = outputs - outputs.max(1, keepdims=True)
-    lag = -gradient[own]
+    lag = -gradient[truth]
     # Denormal numbers are slow, and carry nothing.
     np.exp(np.maximum(gradient, -40, out=gradient), out=gradient)
     total = gradient.sum(1)
     gradient *= (weight / total).astype(gradient.dtype)[:, None]
-    gradient[own] -= weight
+    gradient[truth] -= weight
     return float(weight @ (lag + np.log(total))), gradient
 
 

@@ -7,8 +7,10 @@ import pandas as pd
 from numpy import ndarray
 from scipy.special import fdtrc
 
+from ..core.fitted import Model
+from ..core.mixture.evidence import Sample
 from ..runtime.log import warn
-from .latents import LatentsOf
+from .latents import Latents
 
 SIGNIFICANCE = 1e-3
 # The share of the variance of "has no target" that the factors must explain to matter.
@@ -23,7 +25,7 @@ def check_censoring(time: pd.Series, event: pd.Series) -> None:
     from scipy.stats import fisher_exact
 
     status = pd.to_numeric(event.astype(object), errors="coerce").astype(float).to_numpy()
-    kept, lost = ([int(np.sum(status[rows] == own)) for own in (0, 1)] for rows in (is_complete, ~is_complete))
+    kept, lost = ([int(np.sum(status[rows] == flag)) for flag in (0, 1)] for rows in (is_complete, ~is_complete))
     # Without any censored sample, those that lack an event are presumably the censored.
     is_one_sided = not kept[0] and kept[1] and np.sum(~is_complete & (status != 1)) > kept[1] / 20
     if is_one_sided or fisher_exact([kept, lost]).pvalue < SIGNIFICANCE:
@@ -37,14 +39,14 @@ def check_censoring(time: pd.Series, event: pd.Series) -> None:
         )
 
 
-def check_labelled(latents_of: LatentsOf, rows: ndarray, keys: ndarray, name: str) -> None:
+def check_labelled(model: Model, sample: Sample, rows: ndarray, lots: ndarray, name: str) -> None:
     """Warn if the cells' factors tell which are the `rows` that have the target."""
-    cells = np.argsort(keys)[:MAX_CELLS]
+    cells = np.argsort(lots)[:MAX_CELLS]
     has = np.isin(cells, rows).astype(float)
     # Each factor costs a degree of freedom, and a few cells can stand apart by chance.
     if has.std() == 0 or min(has.sum(), len(has) - has.sum()) < len(has) / 20:
         return
-    if len(has) < 2 * (factors := latents_of(cells).mean).shape[1]:
+    if len(has) < 2 * (factors := Latents.of(model, sample, cells).mean).shape[1]:
         return
     x, has = factors - factors.mean(0), has - has.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x.astype(float), has)
@@ -52,7 +54,7 @@ def check_labelled(latents_of: LatentsOf, rows: ndarray, keys: ndarray, name: st
     explained = 1 - left * (len(has) - 1) / free
     if explained > MIN_EXPLAINED and fdtrc(rank, free, (1 - left) / rank * free / max(left, 1e-12)) < SIGNIFICANCE:
         warn(
-            f"The {len(keys) - len(rows)} cells without {name!r} are not a random part of the data: the factors tell "
+            f"The {len(lots) - len(rows)} cells without {name!r} are not a random part of the data: the factors tell "
             f"them from the rest (R² {explained:.2f}). They may be of a kind without a label, or below a limit of "
             "detection. The predictor never saw such cells, so its answers for them are doubtful."
         )

@@ -9,7 +9,6 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import softmax
 
-from ..stats.groups import group_means
 from .calibration import Calibration, nearest, softening
 from .hazard import Hazard
 from .head import Head, Offset
@@ -33,9 +32,6 @@ class Predictor:
     seed: int | None
     residuals: dict[str, ndarray] | None
     hazard: Hazard | None
-
-    def no_offset(self, count: int) -> Offset:
-        return Offset.exact(np.zeros((count, len(self.head.linear.intercept))))
 
 
 @dataclass(frozen=True)
@@ -65,11 +61,11 @@ class Prediction:
         counts = []
         for run, part in parts:
             counts += [] if part.count is None else [part.count]
-            for name, own in vars(part).items():
-                if isinstance(own, ndarray):
+            for name, values in vars(part).items():
+                if isinstance(values, ndarray):
                     if name not in arrays:
-                        arrays[name] = np.empty((size, *own.shape[1:]), own.dtype)
-                    arrays[name][run] = own
+                        arrays[name] = np.empty((size, *values.shape[1:]), values.dtype)
+                    arrays[name][run] = values
         return cls(**arrays, count=min(counts, default=None))
 
 
@@ -98,21 +94,5 @@ def predict(
         logits = outputs / (noise * softening(variance, blur) * temperature)[:, None]
         return Prediction(logits.argmax(1), probabilities=softmax(logits, axis=1))
     multiple = np.array([calibration.multiple(coverage or 0) for calibration in calibrations])[which]
-    count = min((own for k in np.unique(which) if (own := calibrations[k].count) is not None), default=None)
+    count = min((size for k in np.unique(which) if (size := calibrations[k].count) is not None), default=None)
     return Prediction(value, half_width=predictor.spread * multiple * np.sqrt(variance + noise), count=count)
-
-
-def predict_groups(
-    own: GroupPredictor, latents: Latents, coded: ndarray, groups: ndarray, coverage: float | None
-) -> Prediction:
-    """A prediction for each group. `groups` holds each cell's code, from 0."""
-    pooled = Pooled(latents, groups, own.scatter)
-    return predict(own.predictor, pooled, group_means(coded, groups), own.predictor.no_offset(len(pooled)), coverage)
-
-
-def average_cells(cells: Prediction, rows: ndarray, groups: ndarray) -> Prediction:
-    """For a target that varies within groups: the mean value or probabilities of the cells `rows`, by group."""
-    if cells.probabilities is None:
-        return Prediction(group_means(cells.value[rows, None], groups)[:, 0])
-    probabilities = group_means(cells.probabilities[rows], groups)
-    return Prediction(probabilities.argmax(1), probabilities)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import softmax
 
+from .features import TuningFeatures
 from .linear import HOPELESS, held_out_surprise
 from .losses import curvature, squared_error
 from .target import Target
@@ -17,13 +17,12 @@ from .target import Target
 MAX_COST = 1e10
 # Relative to the sum of the features' variances. The first lets the term explain about a thousandth as much as noise.
 PENALTIES = np.geomspace(1e3, 1e-2, 16)
-# The held-out log-likelihood that a term must add. Two cells in different folds each predict the other, which doubles
-# the variance of the score. So it takes twice the usual 2 to stand two standard errors above chance.
-MIN_GAIN = 4
+# In standard errors: how far above chance a term on features must stand in held-out cells.
+MIN_EVIDENCE = 2
+# That is a log-likelihood of half its square. But two cells in different folds each predict the other, which doubles
+# the variance of the score.
+MIN_GAIN = MIN_EVIDENCE**2
 GAINS = np.geomspace(1 / 3, 3, 25)
-
-# For each modality its name, the places of some of the tuning cells, and their residual features.
-Residuals = Iterable[tuple[str, ndarray, ndarray]]
 
 
 def affordable_cells(n_features: int) -> int:
@@ -71,30 +70,21 @@ def _newton_step(x: ndarray, rows: ndarray, outputs: ndarray, target: Target, us
     return Ridge(x[inside] * root.astype(x.dtype)), -gradient[rows][inside] / root
 
 
-@dataclass(frozen=True)
-class _Term:
-    """The `coefficients` (features, width), and what they add to the outputs of the head and of each fold's head."""
-
-    coefficients: ndarray
-    added: ndarray
-    added_by_fold: list[ndarray]
-
-
 def _fit_term(
-    x: ndarray, rows: ndarray, target: Target, folds: ndarray, outputs: ndarray, by_fold: Sequence[ndarray]
-) -> _Term | None:
-    """A term on the residuals `x` of the cells `rows`, or None unless it helps in cross-validation.
+    x: ndarray, rows: ndarray, target: Target, folds: ndarray, outputs: ndarray
+) -> tuple[ndarray, ndarray] | None:
+    """A term on the residuals `x` of the cells `rows`: its coefficients, and what it adds to each of the `outputs`.
 
-    `outputs` (cells, width) are those of the head so far, and `by_fold` those of the heads that left out each fold.
+    None unless it helps in cross-validation.
     """
-    trained_on = [folds != fold for fold in range(len(by_fold))]
+    trained_on = [folds != fold for fold in range(len(outputs) - 1)]
     is_informative = target.values[:, 1] > 0 if target.task == "survival" else True
     if not x.any() or not all(np.any((used & is_informative)[rows]) for used in trained_on):
         return None
     penalties = PENALTIES * np.mean(np.vecdot(x, x)) * target.weights.mean()
-    held_out, paths = _held_out(by_fold, folds), []
-    for own, used in zip(by_fold, trained_on, strict=True):
-        ridge, step = _newton_step(x, rows, own, target, used)
+    held_out, paths = _held_out(outputs, folds), []
+    for of_fold, used in zip(outputs[1:], trained_on, strict=True):
+        ridge, step = _newton_step(x, rows, of_fold, target, used)
         paths.append((ridge.rotate(x), list(ridge.path(step, penalties))))
 
     surprises = [held_out_surprise(held_out, target, folds >= 0)]
@@ -109,43 +99,34 @@ def _fit_term(
         return None
 
     best = int(np.argmin(surprises)) - 1
-    ridge, step = _newton_step(x, rows, outputs, target, np.ones(len(outputs), bool))
+    ridge, step = _newton_step(x, rows, outputs[0], target, np.ones(len(folds), bool))
     coefficients = ridge.coefficients(step, penalties[best])
-    added = np.zeros((len(paths) + 1, *outputs.shape))
+    added = np.zeros(outputs.shape)
     added[:, rows] = [x @ coefficients, *(rotated @ path[best] for rotated, path in paths)]
-    return _Term(coefficients, added[0], list(added[1:]))
+    return coefficients, added
 
 
-def _held_out(by_fold: Sequence[ndarray], folds: ndarray) -> ndarray:
-    """Each cell's row of the array of its fold, and zero for a cell of none."""
-    return np.select([(folds == fold)[:, None] for fold in range(len(by_fold))], list(by_fold))
+def _held_out(outputs: ndarray, folds: ndarray) -> ndarray:
+    """Each cell's row of the outputs without its fold, and zero for a cell of none."""
+    return outputs[1 + folds, np.arange(len(folds))] * (folds >= 0)[:, None]
 
 
-@dataclass(frozen=True)
-class Terms:
-    """By modality the `coefficients`, and what a term fitted without a cell's fold adds to its outputs.
+def fit_terms(
+    sources: Iterable[TuningFeatures], target: Target, folds: ndarray, outputs: ndarray
+) -> tuple[dict[str, ndarray], dict[str, ndarray], float]:
+    """One modality after another, each on what the head and the earlier terms leave.
 
-    The head that they are added to is to be multiplied by `gain`, as they have been.
+    `outputs` (1 + folds, cells, width) are the head's, and then those of the heads that left out each fold. Returns
+    by modality the coefficients, and what a term fitted without a cell's fold adds to its outputs; and the gain by
+    which the head and the terms are to be multiplied.
     """
-
-    coefficients: dict[str, ndarray]
-    held_out: dict[str, ndarray]
-    gain: float
-
-
-def fit_terms(residuals: Residuals, target: Target, folds: ndarray, outputs: ndarray, by_fold: list[ndarray]) -> Terms:
-    """One modality after another, each on what the head and the earlier terms leave."""
-    terms, gain = {}, 1.0
-    for name, rows, x in residuals:
-        if (term := _fit_term(x, rows, target, folds, outputs, by_fold)) is not None:
-            terms[name], outputs = term, outputs + term.added
-            by_fold = [own + added for own, added in zip(by_fold, term.added_by_fold, strict=True)]
-    if terms and target.loss is not squared_error:
+    coefficients, held_out, gain = {}, {}, 1.0
+    for source in sources:
+        if term := _fit_term(source.features.beyond_loadings(), source.rows, target, folds, outputs):
+            coefficients[source.name], added = term
+            held_out[source.name], outputs = _held_out(added, folds), outputs + added
+    if coefficients and target.loss is not squared_error:
         # Log-risks grow with what is known, and a single Newton step falls short of that.
-        held_out = _held_out(by_fold, folds)
-        gain = float(GAINS @ softmax([-held_out_surprise(own * held_out, target, folds >= 0) for own in GAINS]))
-    return Terms(
-        {name: gain * term.coefficients for name, term in terms.items()},
-        {name: gain * _held_out(term.added_by_fold, folds) for name, term in terms.items()},
-        gain,
-    )
+        risks = _held_out(outputs, folds)
+        gain = float(GAINS @ softmax([-held_out_surprise(each * risks, target, folds >= 0) for each in GAINS]))
+    return coefficients, held_out, gain

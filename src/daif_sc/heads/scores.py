@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from .cohort import Cohort
-from .linear import cross_validate
+from .linear import cross_validate, held_out_outputs
 from .losses import concordance
 from .target import Target
 
@@ -20,11 +21,15 @@ RECALL = "recall of "
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The `outputs` for some `rows` of a cohort, each from the head that has not seen its fold."""
+    """The `outputs` for some `rows` of a cohort and their `variance`, from the heads that left out their `folds`."""
 
     outputs: ndarray
+    variance: ndarray
     rows: ndarray
     folds: ndarray
+
+    def by_fold(self, score: Callable[[ndarray, Target, ndarray], Any], target: Target) -> list[Any]:
+        return [score(self.outputs[self.folds == k], target, self.rows[self.folds == k]) for k in np.unique(self.folds)]
 
 
 def set_name(modalities: Iterable[str]) -> str:
@@ -42,11 +47,11 @@ def _score(outputs: ndarray, target: Target, rows: ndarray) -> float:
     return float(1 - np.average((outputs[:, 0] - y) ** 2, weights=weight) / total)
 
 
-def _guess(target: Target, rows: ndarray) -> ndarray:
-    """The same outputs for all `rows`: the target's mean, or its classes' shares."""
+def _guess(target: Target) -> ndarray:
+    """The same outputs for all rows: the target's mean, or its classes' shares."""
     y, weight = target.values, target.weights
     usual = np.bincount(y, weight, target.width) if target.classes.size else np.mean(weight @ y) / weight.sum()
-    return np.full((rows.sum(), target.width), usual)
+    return np.full((len(target), target.width), usual)
 
 
 def _recalls(outputs: ndarray, target: Target, rows: ndarray) -> ndarray:
@@ -56,45 +61,40 @@ def _recalls(outputs: ndarray, target: Target, rows: ndarray) -> ndarray:
         return np.bincount(y, weight * (outputs.argmax(1) == y), target.width) / np.bincount(y, weight, target.width)
 
 
-def _linear(x: ndarray, free: int, target: Target, folds: ndarray) -> list[ndarray]:
-    fits = cross_validate(x, free, target, folds, nested=True).by_fold
-    return [fit(x[folds == fold]) for fold, fit in enumerate(fits)]
+def _linear(x: ndarray, free: int, target: Target, folds: ndarray) -> ndarray:
+    return held_out_outputs(x, folds, cross_validate(x, free, target, folds, nested=True).by_fold)
 
 
-def score_table(cohort: Cohort, outputs: Sequence[ndarray]) -> pd.DataFrame:
-    """The mean over the folds and their sd, from the predictor's held-out `outputs` for each of the first folds.
+def score_table(cohort: Cohort, held: HeldOut) -> pd.DataFrame:
+    """The mean over the folds and their sd.
 
     With covariates the predictor's row is "both", and a linear head on either set of columns stands before it.
     """
-    target, sets = cohort.target.take(cohort.tuning), {"factors": outputs}
+    target, held = cohort.target.take(cohort.tuning), replace(held, rows=np.searchsorted(cohort.tuning, held.rows))
+    outputs = {"factors": held.outputs}
     if free := cohort.coded.shape[1]:
         factors, covariates = np.split(cohort.design[cohort.tuning], [-free], axis=1)
-        sets = {
-            "covariates": _linear(covariates, free, target, cohort.folds),
-            "factors": _linear(factors, 0, target, cohort.folds),
-            "both": outputs,
+        outputs = {
+            "covariates": _linear(covariates, free, target, cohort.folds)[held.rows],
+            "factors": _linear(factors, 0, target, cohort.folds)[held.rows],
+            "both": held.outputs,
         }
-    by_fold = []
-    for fold, own in enumerate(outputs):
-        rows = cohort.folds == fold
-        scores = [_score(each, target, rows) for each in (*(one[fold] for one in sets.values()), _guess(target, rows))]
-        by_fold.append([*scores, *(_recalls(own, target, rows) if target.classes.size else ())])
-    index = pd.Index([*sets, "guessing", *(f"{RECALL}{label}" for label in target.classes)], dtype=object)
-    return _over_folds(pd.DataFrame(by_fold, columns=index), target)
-
-
-def _over_folds(scores: pd.DataFrame, target: Target) -> pd.DataFrame:
-    headings = pd.Index([METRICS[target.task], "sd"], dtype=object)
-    return pd.DataFrame(np.c_[scores.mean(), scores.std()], scores.columns.astype(object), headings)
+    outputs["guessing"] = _guess(target)[held.rows]
+    scores = {name: replace(held, outputs=values).by_fold(_score, target) for name, values in outputs.items()}
+    if target.classes.size:
+        recalls = np.transpose(held.by_fold(_recalls, target))
+        scores |= {f"{RECALL}{label}": by_fold for label, by_fold in zip(target.classes, recalls, strict=True)}
+    return _over_folds(scores, target)
 
 
 def modality_scores(target: Target, fewer: dict[str, HeldOut]) -> pd.DataFrame | None:
     """Likewise, with a row for each set of modalities that a query may have in place of all."""
-    by_fold = {
-        name: {k: _score(own.outputs[own.folds == k], target, own.rows[own.folds == k]) for k in np.unique(own.folds)}
-        for name, own in fewer.items()
-    }
-    return _over_folds(pd.DataFrame(by_fold), target) if fewer else None
+    return _over_folds({name: held.by_fold(_score, target) for name, held in fewer.items()}, target) if fewer else None
+
+
+def _over_folds(by_fold: dict[str, Any], target: Target) -> pd.DataFrame:
+    scores, headings = pd.DataFrame(map(list, by_fold.values())), pd.Index([METRICS[target.task], "sd"], dtype=object)
+    return pd.DataFrame(np.c_[scores.mean(axis=1), scores.std(axis=1)], pd.Index([*by_fold], dtype=object), headings)
 
 
 def summary(scores: pd.DataFrame) -> str:

@@ -15,8 +15,9 @@ from ..stats.groups import evidence_weights, indicator, intraclass_correlation
 from .losses import LOSSES, Loss
 from .missing import check_censoring
 
-TASKS = ("regression", "binary", "multiclass", "survival")
+TASKS = tuple(LOSSES)
 MIN_LABELLED = 10
+# A column with more labels holds no classes or cell types.
 MAX_CLASSES = 1000
 
 
@@ -60,10 +61,8 @@ class Target:
     def grouped(self, groups: ndarray) -> Target:
         """With a group code for each row."""
         codes = np.unique(groups, return_inverse=True)[1]
-        if self.classes.size:
-            dependence = intraclass_correlation(indicator(self.values).T, codes)
-        else:
-            dependence = intraclass_correlation(self.values.reshape(len(self), -1)[:, :1], codes)
+        values = indicator(self.values).T if self.classes.size else self.values.reshape(len(self), -1)[:, :1]
+        dependence = intraclass_correlation(values, codes)
         # Donors differ in their mix of cell types, but each cell is still evidence about what its type looks like.
         return replace(self, groups=codes, dependence=dependence if dependence > 0.5 else 0)
 
@@ -71,12 +70,12 @@ class Target:
         groups = None if self.groups is None else self.groups[index]
         return replace(self, rows=self.rows[index], values=self.values[index], groups=groups)
 
-    def places(self, keys: ndarray) -> ndarray:
-        """Each row's place, shared within a group, in an order by class or event status and then by `keys`."""
-        by_key = np.argsort(keys, kind="stable")
-        leaders = by_key[np.unique(self.units[by_key], return_index=True)[1]]
+    def places(self, lots: ndarray) -> ndarray:
+        """Each row's place, shared within a group, in an order by class or event status and then by random `lots`."""
+        by_lot = np.argsort(lots, kind="stable")
+        leaders = by_lot[np.unique(self.units[by_lot], return_index=True)[1]]
         strata = self.values[:, 1] if self.task == "survival" else self.values * bool(self.classes.size)
-        return np.argsort(np.lexsort((keys[leaders], strata[leaders])))[self.units]
+        return np.argsort(np.lexsort((lots[leaders], strata[leaders])))[self.units]
 
 
 def as_numbers(column: pd.Series, role: str) -> ndarray:
@@ -140,13 +139,8 @@ def make_target(columns: list[pd.Series], task: str) -> Target:
     if (distinct := column.nunique()) < 2:
         raise InputError(f"The target {column.name!r} has only one value, so there is nothing to predict.")
     if task == "auto":
-        task = (
-            "binary"
-            if distinct == 2
-            else "regression"
-            if column.infer_objects().dtype.kind in "iufmM"
-            else "multiclass"
-        )
+        are_numbers = column.infer_objects().dtype.kind in "iufmM"
+        task = "binary" if distinct == 2 else "regression" if are_numbers else "multiclass"
     if task == "regression":
         return Target(task, rows, as_numbers(column, "The target"), np.zeros(0))
     return Target(task, rows, *_classes(column, task))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy import ndarray
@@ -13,30 +14,30 @@ from ..stats.groups import evidence_weights, intraclass_correlation
 from .calibration import Calibration, calibrate_intervals, calibrate_probabilities, patterns
 from .cohort import Cohort
 from .direct import fit_direct, weigh
-from .features import Source
+from .features import TuningFeatures
 from .hazard import Hazard
-from .head import Head, Offset
+from .head import Head
 from .latents import Latents, Pooled, factor_columns
-from .linear import Linear, blend, cross_validate, held_out_outputs
+from .linear import Linear, cross_validate, held_out_outputs
 from .network import average, fit_network
 from .predictor import GroupPredictor, Predictor
-from .residual import fit_terms
+from .residual import MIN_EVIDENCE, fit_terms
 from .scores import HeldOut, set_name
 from .target import MIN_LABELLED, Target
 
 HEADS = ("linear", "mlp")
 TRAINING_DRAWS = 16
 # In held-out log-likelihood. Less than a residual term needs, since the blend gives a chance gain little weight.
-MIN_DIRECT_GAIN = 2
+MIN_DIRECT_GAIN = MIN_EVIDENCE**2 / 2
 CELLS_FOR_ONE_NETWORK = 2000
-MAX_STOPPING_CELLS = 1000
-# One temperature needs fewer cells than the far quantiles of an interval do.
-MAX_CELLS_FOR_TEMPERATURE = 1000
+# Enough held-out cells to choose one number by their loss: a network's last step, or a temperature. The far quantiles
+# of an interval need more.
+MAX_JUDGING_CELLS = 1000
 
 
 @dataclass(frozen=True)
 class Heads:
-    """The `final` head, and those that have not seen the first folds.
+    """The `final` head, and those that have not seen the first folds. Networks have the `seed` of their draws.
 
     By modality, `residuals` are the coefficients of its term, and `held_out` (cells, width) is what the term adds for
     the cells of a fold when it is fitted without them.
@@ -46,47 +47,65 @@ class Heads:
     by_fold: list[Head]
     residuals: dict[str, ndarray]
     held_out: dict[str, ndarray]
+    seed: int | None = None
 
-    def offset(self, rows: ndarray, modalities: Iterable[str]) -> Offset:
-        terms = [self.held_out[name][rows] for name in modalities if name in self.held_out]
-        return Offset.exact(sum(terms, np.zeros((len(rows), len(self.final.linear.intercept)))))
+    def outputs(
+        self, head: Head, cohort: Cohort, rows: ndarray, shown: dict[str, bool], with_variance: bool = False
+    ) -> tuple[ndarray, ndarray]:
+        """Of these `rows`, as if they had only the modalities that are `shown`.
 
-    def outputs(self, head: Head, cohort: Cohort, rows: ndarray, seed: int | None) -> ndarray:
-        """Terms on residual features enter as held out, because they fit their own cells far better than new ones."""
-        inputs = cohort.latents.take(rows), cohort.coded[rows], self.offset(rows, self.held_out)
-        return head.outputs(*inputs, seed, with_variance=False)[0]
+        Terms on residual features enter as held out, because they fit their own cells far better than new ones.
+        """
+        latents, offset = cohort.latents.take(rows).only(np.array(list(shown.values()))), head.no_offset(len(rows))
+        offset.mean[:] = sum(term[rows] for name, term in self.held_out.items() if shown[name])
+        return head.outputs(latents, cohort.coded[rows], offset, self.seed, with_variance=with_variance)
+
+    def unseen(self, cohort: Cohort, rows: ndarray, shown: dict[str, bool], with_variance: bool = False) -> HeldOut:
+        """Likewise, each row from the head that left out its fold."""
+        results = []
+        for fold, head in enumerate(self.by_fold):
+            if len(held := np.intersect1d(cohort.held_out(fold), rows)):
+                results.append((*self.outputs(head, cohort, held, shown, with_variance), held, [fold] * len(held)))
+        return HeldOut(*map(np.concatenate, zip(*results, strict=True)))
 
 
 def fit_predictor(
-    model: Model, cohort: Cohort, head: str, sources: Iterable[Source], seed: int
-) -> tuple[Predictor, list[ndarray], dict[str, HeldOut]]:
-    """Also returns, for each of the first folds, its rows' outputs from a head that has not seen them; and by name
-    those of each set of fewer modalities that enough cells have.
-    """
-    heads, target, draws_seed = _fit_linear(cohort, sources if head == "linear" else ()), cohort.target, None
+    model: Model, cohort: Cohort, head: str, sources: Iterable[TuningFeatures], seed: int
+) -> tuple[Predictor, HeldOut, dict[str, HeldOut]]:
+    """Also returns its held-out outputs; and by name those of each set of fewer modalities that enough cells have."""
+    heads, target = _fit_linear(cohort, sources if head == "linear" else ()), cohort.target
     if head == "mlp":
-        heads, draws_seed = _fit_networks(cohort, heads.by_fold, seed), seed
-    names, calibrations, fewer = np.array(list(factor_columns(model))), [], {}
+        heads = _fit_networks(cohort, heads.by_fold, seed)
+    names, is_calibrated = list(factor_columns(model)), target.task != "survival"
+    pool = cohort.tuning[np.isin(cohort.folds, range(len(heads.by_fold)))]
+    calibrations, fewer, hazard = [], {}, None
+    # A query may lack any of the modalities.
     for modalities in patterns(len(names)):
-        found, variance, is_exact = _with_only(modalities, cohort, heads, names, draws_seed)
-        if target.task != "survival":
-            calibrations.append(_calibration(modalities, found.outputs, variance, target.take(found.rows)))
-        if is_exact and 0 < modalities.sum() < len(names):
-            fewer[set_name(names[modalities])] = found
-    hazard = _baseline(cohort, heads, draws_seed) if target.task == "survival" else None
+        having = pool[cohort.latents.measured[pool][:, modalities].all(1)]
+        are_enough = len(having) >= min(MIN_LABELLED, len(pool))
+        # Rows stand in the order of their lots, so the first ones are a random choice.
+        rows = (having if are_enough else pool)[: MAX_JUDGING_CELLS if target.classes.size else None]
+        found = heads.unseen(cohort, rows, dict(zip(names, modalities, strict=True)), is_calibrated)
+        if is_calibrated:
+            calibrations.append(_calibration(modalities, found, target.take(found.rows)))
+        if are_enough and 0 < modalities.sum() < len(names):
+            fewer[set_name(compress(names, modalities))] = found
+    everything = dict.fromkeys(names, True)
+    if target.task == "survival":
+        log_risk = heads.outputs(heads.final, cohort, np.arange(len(target)), everything)[0][:, 0]
+        hazard = Hazard.efron(log_risk, target.values, target.weights)
     about = target.task, target.classes, cohort.centre, cohort.spread
-    predictor = Predictor(*about, heads.final, tuple(calibrations), draws_seed, heads.residuals or None, hazard)
-    outputs = [heads.outputs(own, cohort, cohort.held_out(fold), draws_seed) for fold, own in enumerate(heads.by_fold)]
-    return predictor, outputs, fewer
+    predictor = Predictor(*about, heads.final, tuple(calibrations), heads.seed, heads.residuals or None, hazard)
+    return predictor, heads.unseen(cohort, pool, everything), fewer
 
 
-def fit_group_predictor(model: Model, cohort: Cohort) -> tuple[GroupPredictor, list[ndarray], dict[str, HeldOut]]:
+def fit_group_predictor(model: Model, cohort: Cohort) -> tuple[GroupPredictor, HeldOut, dict[str, HeldOut]]:
     assert isinstance(cohort.latents, Pooled)
-    predictor, outputs, fewer = fit_predictor(model, cohort, "linear", (), 0)
-    return GroupPredictor(predictor, cohort.latents.scatter), outputs, fewer
+    predictor, held, fewer = fit_predictor(model, cohort, "linear", (), 0)
+    return GroupPredictor(predictor, cohort.latents.scatter), held, fewer
 
 
-def _fit_linear(cohort: Cohort, sources: Iterable[Source]) -> Heads:
+def _fit_linear(cohort: Cohort, sources: Iterable[TuningFeatures]) -> Heads:
     design, free, folds = cohort.design, cohort.coded.shape[1], cohort.folds
     x, target = design[cohort.tuning], cohort.target.take(cohort.tuning)
     # Survival has no calibration that a lucky penalty could mislead.
@@ -94,14 +113,13 @@ def _fit_linear(cohort: Cohort, sources: Iterable[Source]) -> Heads:
     fits = [tuning.fit(design, free, cohort.target), *tuning.by_fold]
     if target.classes.size:
         return _with_direct(cohort, fits, held_out_outputs(x, folds, fits[1:]), () if tuning.is_separated else sources)
-    residuals = ((own.name, own.rows, own.features.beyond_loadings()) for own in sources)
-    added = fit_terms(residuals, target, folds, fits[0](x), [fit(x) for fit in fits[1:]])
-    heads = [cohort.head(blend([fit], np.array([added.gain]))) for fit in fits]
-    held_out = {name: cohort.of_all(own) for name, own in added.held_out.items()}
-    return Heads(heads[0], heads[1:], added.coefficients, held_out)
+    terms, added, gain = fit_terms(sources, target, folds, np.array([fit(x) for fit in fits]))
+    heads = [cohort.head(Linear(gain * fit.coefficients, gain * fit.intercept)) for fit in fits]
+    held_out = {name: cohort.of_all(gain * values) for name, values in added.items()}
+    return Heads(heads[0], heads[1:], {name: gain * values for name, values in terms.items()}, held_out)
 
 
-def _with_direct(cohort: Cohort, fits: list[Linear], logits: ndarray, sources: Iterable[Source]) -> Heads:
+def _with_direct(cohort: Cohort, fits: list[Linear], logits: ndarray, sources: Iterable[TuningFeatures]) -> Heads:
     """`fits` are the final one and those by fold, whose held-out `logits` these are.
 
     A modality's values are what the factors imply plus a residual. So a direct fit is a term on the residuals, and an
@@ -109,12 +127,12 @@ def _with_direct(cohort: Cohort, fits: list[Linear], logits: ndarray, sources: I
     """
     target, folds, factors = cohort.target.take(cohort.tuning), cohort.folds, cohort.latents.mean[cohort.tuning]
     found = []
-    for own in sources:
-        if (direct := fit_direct(own.features, own.rows, factors[:, own.columns], target, folds)) is not None:
-            found.append((own.name, own.columns, own.features.loadings, direct))
+    for source in sources:
+        if direct := fit_direct(source.features, source.rows, factors[:, source.columns], target, folds):
+            found.append((source.name, source.columns, source.features.loadings, direct))
     if found:
         held, seen = folds >= 0, target.take(folds >= 0)
-        weights, intercept, surprise = weigh([logits[held], *(own[-1].held_out[held] for own in found)], seen)
+        weights, intercept, surprise = weigh([logits[held], *(fit.held_out[held] for *_, fit in found)], seen)
     if not found or surprise > weigh([logits[held]], seen)[2] - MIN_DIRECT_GAIN:
         return Heads(cohort.head(fits[0]), [cohort.head(fit) for fit in fits[1:]], {}, {})
 
@@ -146,11 +164,11 @@ def _fit_networks(cohort: Cohort, starts: list[Head], seed: int) -> Heads:
 
     def fit(fold: int) -> Head:
         rows = np.flatnonzero(~np.isin(target.units, target.units[cohort.held_out(fold)]))
-        # Rows stand in the order of their keys, so the last ones are a random choice.
-        stopping = np.arange(len(rows)) >= len(rows) - min(len(target) // 10, MAX_STOPPING_CELLS)
+        # Rows stand in the order of their lots, so the last ones are a random choice.
+        stopping = np.arange(len(rows)) >= len(rows) - min(len(target) // 10, MAX_JUDGING_CELLS)
         if has_all_folds:
             stopping = np.isin(target.units[rows], target.units[cohort.held_out((fold + 1) % count)])
-            surplus = stopping & (np.cumsum(stopping) > MAX_STOPPING_CELLS)
+            surplus = stopping & (np.cumsum(stopping) > MAX_JUDGING_CELLS)
             rows, stopping = rows[~surplus], stopping[~surplus]
         start = starts[fold]
         offset = np.zeros((len(rows), 1)) if start.covariates is None else coded[rows] @ start.covariates
@@ -161,39 +179,13 @@ def _fit_networks(cohort: Cohort, starts: list[Head], seed: int) -> Heads:
     members = [fit(fold) for fold in range(count if has_all_folds else 1)]
     covariates = [member.covariates for member in members if member.covariates is not None]
     linear, network = average([(member.linear, member.network) for member in members if member.network])
-    return Heads(Head(linear, network, np.mean(covariates, axis=0) if covariates else None), members, {}, {})
+    return Heads(Head(linear, network, np.mean(covariates, axis=0) if covariates else None), members, {}, {}, seed)
 
 
-def _baseline(cohort: Cohort, heads: Heads, seed: int | None) -> Hazard:
-    log_risk = heads.outputs(heads.final, cohort, np.arange(len(cohort.target)), seed)[:, 0]
-    return Hazard.efron(log_risk, cohort.target.values, cohort.target.weights)
-
-
-def _with_only(
-    modalities: ndarray, cohort: Cohort, heads: Heads, names: ndarray, seed: int | None
-) -> tuple[HeldOut, ndarray, bool]:
-    """Hide the other modalities of the cells that each head has not seen, since a query may lack any of them.
-
-    Also returns the outputs' variance, and whether enough cells have all of these modalities.
-    """
-    unseen = [cohort.held_out(fold) for fold in range(len(heads.by_fold))]
-    pool, limit = np.sort(np.concatenate(unseen)), MAX_CELLS_FOR_TEMPERATURE if cohort.target.classes.size else None
-    usable, results = pool[cohort.latents.measured[pool][:, modalities].all(1)], []
-    # Rows stand in the order of their keys, so the first ones are a random choice.
-    usable = (usable if (is_exact := len(usable) >= min(MIN_LABELLED, len(pool))) else pool)[:limit]
-    for fold, (head, held) in enumerate(zip(heads.by_fold, unseen, strict=True)):
-        if len(rows := np.intersect1d(held, usable)):
-            inputs = cohort.latents.take(rows).only(modalities), cohort.coded[rows]
-            found = head.outputs(*inputs, heads.offset(rows, names[modalities]), seed, with_variance=True)
-            results.append((*found, rows, np.full(len(rows), fold)))
-    outputs, variance, rows, folds = (np.concatenate(parts) for parts in zip(*results, strict=True))
-    return HeldOut(outputs, rows, folds), variance, is_exact
-
-
-def _calibration(modalities: ndarray, outputs: ndarray, variance: ndarray, truth: Target) -> Calibration:
+def _calibration(modalities: ndarray, held: HeldOut, truth: Target) -> Calibration:
     if truth.classes.size:
-        return calibrate_probabilities(modalities, outputs, variance, truth.values, truth.weights)
-    residuals = outputs - truth.values[:, None]
+        return calibrate_probabilities(modalities, held.outputs, held.variance, truth.values, truth.weights)
+    residuals = held.outputs - truth.values[:, None]
     # A donor's cells can share an error even where each has a target of its own.
     dependence = max(truth.dependence, intraclass_correlation(residuals, truth.units))
-    return calibrate_intervals(modalities, residuals[:, 0], variance, evidence_weights(truth.units, dependence))
+    return calibrate_intervals(modalities, residuals[:, 0], held.variance, evidence_weights(truth.units, dependence))

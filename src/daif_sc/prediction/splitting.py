@@ -24,9 +24,9 @@ from ..runtime.errors import InputError, spell
 from ..storage.reference import Reference
 
 
-def held_out_part(target: Target, fraction: float, keys: ndarray) -> Target:
+def held_out_part(target: Target, fraction: float, lots: ndarray) -> Target:
     """That share of the labelled cells, or of their groups, and of each class."""
-    places = target.places(keys[target.rows])
+    places = target.places(lots[target.rows])
     held_out = target.take(np.floor(fraction * (places + 1)) > np.floor(fraction * places))
     if len(held_out) < MIN_LABELLED:
         problem = f"{len(held_out)} labelled cells; {MIN_LABELLED}"
@@ -37,7 +37,7 @@ def held_out_part(target: Target, fraction: float, keys: ndarray) -> Target:
     raise InputError(f"{spell('sample_split')} leaves {problem} are needed.", "sample_split")
 
 
-def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: ndarray) -> Reference:
+def refit_without(mdata: MuData, reference: Reference, cells: ndarray, lots: ndarray) -> Reference:
     """The recipes, the features and the fusion clusters stay those of the reference. Tags are left out."""
     model, stored = reference.model, reference.parameters
     stored |= {"weights": None, "pairs": reference.pairs and as_table(reference.pairs, reference.recipes)}
@@ -49,7 +49,7 @@ def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: nda
     # Refuses data that has been normalised since.
     for name in recipes:
         rows = cell_positions(mdata, name)
-        read_cells(mdata, reference, rows[np.argsort(keys[rows])[:CELLS_TO_CHECK]], [name])
+        read_cells(mdata, reference, rows[np.argsort(lots[rows])[:CELLS_TO_CHECK]], [name])
     rest = part_of(mdata, reference, np.setdiff1d(np.arange(mdata.n_obs), cells), list(recipes))
     for name, recipe in recipes.items():
         adata = rest.mod[name]
@@ -57,16 +57,15 @@ def refit_without(mdata: MuData, reference: Reference, cells: ndarray, keys: nda
         layer = stored["layer"][name]
         x = adata.X if layer is None else adata.layers[layer]
         rest.mod[name] = AnnData(x, adata.obs[[]], var, layers={} if layer is None else {layer: x})
-    own: dict[str, Any] = {
+    arguments: dict[str, Any] = {
         k: {name: v[name] for name in recipes} if isinstance(v, dict) else v for k, v in stored.items()
     }
     clusters = [[name for name in model.ranks(cluster) if name in recipes] for cluster in range(len(model.priors))]
-    own.update(modalities=list(recipes), fusion=clusters, dependence="cka", mask_var="used")
-    own["normalize"] = {name: None if r.assay == "none" else r.assay for name, r in recipes.items()}
-    refitted = fit_reference(rest, make_plan(rest, Parameters(**own)))[0]
-    return replace(
-        refitted, recipes={name: _of_all(own, reference.recipes[name]) for name, own in refitted.recipes.items()}
-    )
+    arguments.update(modalities=list(recipes), fusion=clusters, dependence="cka", mask_var="used")
+    arguments["normalize"] = {name: None if r.assay == "none" else r.assay for name, r in recipes.items()}
+    refitted = fit_reference(rest, make_plan(rest, Parameters(**arguments)))[0]
+    recipes = {name: _of_all(recipe, reference.recipes[name]) for name, recipe in refitted.recipes.items()}
+    return replace(refitted, recipes=recipes)
 
 
 def _of_all(recipe: Recipe, whole: Recipe) -> Recipe:

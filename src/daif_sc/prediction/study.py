@@ -19,7 +19,7 @@ from ..runtime.log import warn
 
 
 @dataclass(frozen=True)
-class Study:
+class LabelledStudy:
     """A target with its `names`, the name of the column of `groups`, and the covariates, `coded` for all cells."""
 
     target: Target
@@ -29,12 +29,21 @@ class Study:
     coded: ndarray
 
 
-def read_study(mdata: MuData, target: Target, names: list[str], groups: pd.Series | None, covariates: Any) -> Study:
+def read_study(
+    mdata: MuData, target: Target, names: list[str], groups: pd.Series | None, covariates: Any
+) -> LabelledStudy:
     """Check all of it before the work. `groups` is named after its obs column, if it is one."""
     if groups is not None:
         target = target.grouped(_group_codes(groups, target.rows))
+    coding, coded = read_covariates(mdata, covariates, names, target.rows, target.units.max() + 1)
+    if groups is None and (found := unnamed_groups(mdata, target.rows, target.values, len(target.classes), names)):
+        warn(
+            f"The target is constant within each of the {found[1]} levels of {found[0]!r}. If those are samples, their "
+            f"cells are not independent, and the predictor will be far too sure about new ones: pass "
+            f"{spell('groups', found[0])}."
+        )
     name = None if groups is None or not isinstance(groups.name, str) else groups.name
-    return Study(target, names, name, *read_covariates(mdata, covariates, names, target.rows, target.units.max() + 1))
+    return LabelledStudy(target, names, name, coding, coded)
 
 
 def _group_codes(column: pd.Series, rows: ndarray) -> ndarray:
@@ -46,16 +55,3 @@ def _group_codes(column: pd.Series, rows: ndarray) -> ndarray:
             "groups",
         )
     return codes
-
-
-def check_independence(mdata: MuData, study: Study) -> None:
-    """Warn if the target belongs to something like a donor, while its cells would count as independent."""
-    target = study.target
-    if target.groups is not None:
-        return
-    if found := unnamed_groups(mdata, target.rows, target.values, len(target.classes), study.names):
-        warn(
-            f"The target is constant within each of the {found[1]} levels of {found[0]!r}. If those are samples, their "
-            f"cells are not independent, and the predictor will be far too sure about new ones: pass "
-            f"{spell('groups', found[0])}."
-        )

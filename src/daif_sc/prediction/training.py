@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from mudata import MuData
 
 from ..core.mixture.evidence import Sample
 from ..donors.columns import check_removed
-from ..heads import training as heads
 from ..heads.cohort import Cohort, cohort_of_cells, cohort_of_groups
 from ..heads.covariates import prior_sizes
-from ..heads.features import Source
-from ..heads.latents import Latents, factor_columns
+from ..heads.features import TuningFeatures
+from ..heads.latents import factor_columns
 from ..heads.missing import check_labelled
 from ..heads.residual import affordable_cells
 from ..heads.scores import modality_scores, score_table, summary
+from ..heads.training import HEADS, fit_group_predictor, fit_predictor
 from ..io.container import cell_keys
 from ..io.names import names
 from ..reference.rereading import OwnData, features_of, read_cells
@@ -28,14 +27,14 @@ from ..stats.groups import is_constant_within
 from ..storage.predictors import Trained
 from ..storage.reference import Reference
 from .splitting import held_out_part, refit_without
-from .study import Study
+from .study import LabelledStudy
 
 # A term from a smaller share of the cells cannot add much to a head that has seen them all.
 MIN_SHARE_FOR_RESIDUALS = 0.25
 
 
 def check_head(head: str, sample_split: float | None) -> None:
-    one_of("head", head, heads.HEADS)
+    one_of("head", head, HEADS)
     if sample_split is not None:
         share("sample_split", sample_split)
 
@@ -44,49 +43,47 @@ def train(
     mdata: MuData,
     reference: Reference,
     sample: Sample,
-    study: Study,
+    study: LabelledStudy,
     *,
     head: str,
     sample_split: float | None,
     seed: int,
 ) -> Trained:
-    keys, target, own = cell_keys(mdata, seed), study.target, None
+    lots, target, refitted = cell_keys(mdata, seed), study.target, None
     if sample_split is not None:
-        target = held_out_part(target, sample_split, keys)
-        reference = own = refit_without(mdata, reference, target.rows, keys)
-        sample = read_cells(mdata, own, target.rows, list(own.model.modalities)).sample
+        target = held_out_part(target, sample_split, lots)
+        reference = refitted = refit_without(mdata, reference, target.rows, lots)
+        sample = read_cells(mdata, refitted, target.rows, list(refitted.model.modalities)).sample
     model = reference.model
-    latents = partial(Latents.of, model, sample)
     check_removed(mdata, reference.terms.batches, target.rows, target.values, study.names)
-    check_labelled(latents, study.target.rows, keys, study.names[0])
+    check_labelled(model, sample, study.target.rows, lots, study.names[0])
     sizes = prior_sizes(study.covariates, study.coded[target.rows])
-    cohort = replace(cohort_of_cells(model, latents, study.coded, target, head, keys), coded_sizes=sizes)
+    cohort = replace(cohort_of_cells(model, sample, study.coded, target, head, lots), coded_sizes=sizes)
     sources = _sources(OwnData(mdata, reference, sample), cohort)
-    predictor, outputs, fewer = heads.fit_predictor(model, cohort, head, sources, seed)
+    predictor, held_out, fewer = fit_predictor(model, cohort, head, sources, seed)
     by_group = None
     if target.groups is not None and is_constant_within(target.values, target.groups):
-        cohort = replace(cohort_of_groups(model, latents, study.coded, target, keys), coded_sizes=sizes)
-        by_group, outputs, fewer = heads.fit_group_predictor(model, cohort)
+        cohort = replace(cohort_of_groups(model, sample, study.coded, target, lots), coded_sizes=sizes)
+        by_group, held_out, fewer = fit_group_predictor(model, cohort)
+    seen = [name for name in model.modalities if sample.measured(name)[target.rows].any()]
     trained = Trained(
         predictor,
         names(study.names),
         n_labelled=len(target),
         n_missing=mdata.n_obs - len(study.target),
-        reference=own,
+        reference=refitted,
         groups=study.groups,
         by_group=by_group,
         covariates=study.covariates or None,
-        scores=score_table(cohort, outputs),
+        scores=score_table(cohort, held_out),
         modality_scores=modality_scores(cohort.target, fewer),
-        seen=names([own for own in model.modalities if sample.measured(own)[target.rows].any()])
-        if model.ties
-        else None,
+        seen=names(seen) if model.ties else None,
     )
     _report(trained, head, None if target.groups is None else target.units.max() + 1)
     return trained
 
 
-def _sources(data: OwnData, cohort: Cohort) -> Iterator[Source]:
+def _sources(data: OwnData, cohort: Cohort) -> Iterator[TuningFeatures]:
     """The modalities whose features a head can read beside the factors, one at a time."""
     model, cells, is_label = data.reference.model, cohort.target.rows[cohort.tuning], bool(cohort.target.classes.size)
     # A narrow panel goes first: it learns from fewer cells, and leaves less for a wide modality to chase.
@@ -98,7 +95,7 @@ def _sources(data: OwnData, cohort: Cohort) -> Iterator[Source]:
             continue
         factors = cohort.latents.mean[cohort.tuning[rows], columns]
         if (features := features_of(data, data.reference, name, cells[rows], factors)) is not None:
-            yield Source(name, rows, features, columns)
+            yield TuningFeatures(name, rows, features, columns)
 
 
 def _report(trained: Trained, head: str, n_groups: int | None) -> None:
@@ -112,7 +109,6 @@ def _report(trained: Trained, head: str, n_groups: int | None) -> None:
     if trained.scores is not None:
         logger.info(("" if trained.by_group is None else "for whole groups, ") + summary(trained.scores))
     if trained.modality_scores is not None:
-        alone = (
-            f"{name} {score:.3f}" for name, score in trained.modality_scores.iloc[:, 0].items() if " + " not in name
-        )
+        scores = trained.modality_scores.iloc[:, 0]
+        alone = (f"{name} {score:.3f}" for name, score in scores.items() if " + " not in name)
         logger.info(f"with one modality alone: {', '.join(alone)}")

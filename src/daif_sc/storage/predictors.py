@@ -45,13 +45,13 @@ class Trained:
     @property
     def label_columns(self) -> list[str]:
         """The obs columns that it has read as text."""
-        columns = [own.name for own in self.covariates or () if own.levels is not None]
+        columns = [covariate.name for covariate in self.covariates or () if covariate.levels is not None]
         columns += list(self.target) if self.predictor.classes.dtype == object else []
         return columns + ([] if self.groups is None else [self.groups])
 
 
 PREDICTOR_KEYS: dict[type, str] = {
-    Trained: ("predictor target n_labelled n_missing reference groups by_group covariates scores modality_scores seen"),
+    Trained: "predictor target n_labelled n_missing reference groups by_group covariates scores modality_scores seen",
     GroupPredictor: "predictor scatter",
     Predictor: "task classes centre spread head calibrations seed residuals hazard",
     Head: "linear network covariates",
@@ -66,5 +66,5 @@ PREDICTOR_KEYS: dict[type, str] = {
 def predictor_to_2(trained: Mapping[str, Any]) -> Mapping[str, Any]:
     """Format 1 had one `blur` for all. The rest of what format 2 adds may be absent."""
     predictor = trained["predictor"]
-    calibrations = {index: {**own, "blur": np.pi / 8} for index, own in predictor["calibrations"].items()}
+    calibrations = {index: {**old, "blur": np.pi / 8} for index, old in predictor["calibrations"].items()}
     return {**trained, "predictor": {**predictor, "calibrations": calibrations}}

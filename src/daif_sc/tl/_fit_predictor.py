@@ -9,7 +9,7 @@ from ..heads.target import TASKS, make_target
 from ..io.columns import obs_column
 from ..io.container import require_mudata
 from ..io.transaction import check_copy, writing
-from ..prediction.study import check_independence, read_study
+from ..prediction.study import read_study
 from ..prediction.training import check_head, train
 from ..reference.mapping import sample_of
 from ..runtime.arguments import Seed, as_seed, one_of, slot_name
@@ -91,7 +91,6 @@ def fit_predictor(
     )
     grouping = None if groups is None else obs_column(mdata, groups, "groups").rename(groups)
     study = read_study(mdata, values, columns, grouping, covariates)
-    check_independence(mdata, study)
     with visible_log(), running(progress=True):
         sample = sample_of(mdata, mdata, reference, key)
         trained = train(mdata, reference, sample, study, head=head, sample_split=sample_split, seed=seed)

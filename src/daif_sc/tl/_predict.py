@@ -95,11 +95,11 @@ def predict(
             if query is holder
             else map_query(query, fitted, options)
         )
-        own = trained.reference
+        refitted = trained.reference
         placed = None if record is None else place(fitted, found.sample)
         novelty = find_novelty(query, found, options, holder, fitted, key)
-        data = found if own is None else read_query(query, own, **options)
-        cells = Cells.of(trained, query, own or fitted, data, None if own else placed)
+        data = found if refitted is None else read_query(query, refitted, **options)
+        cells = Cells.of(trained, query, refitted or fitted, data, None if refitted else placed)
         cells.log_scores()
         is_doubted = placed is not None and fitted.abilities.doubts_novel_cells
         prediction = cells.predict(coverage, novelty.doubt if is_doubted else 1.0)
@@ -108,8 +108,8 @@ def predict(
         if trained.predictor.hazard is not None:
             about["hazard"] = encode(trained.predictor.hazard)
         if grouping is not None:
-            by_group = cells.predict_groups(grouping, prediction, coverage)
-            obs, about["groups"] = obs | by_group.by_cell(), by_group.table(asked)
+            about["groups"], of_groups = cells.predict_groups(grouping, prediction, coverage, asked)
+            obs |= of_groups
         with writing(query, copy=copy) as target:
             if placed is not None and record is not None:
                 write_projection(target, fitted, placed, record, key)
