@@ -158,7 +158,7 @@ def test_impute_matches_a_tuned_ridge_from_a_backed_file(pair, tmp_path):
 def test_impute_falls_back_on_the_factors(pair, monkeypatch):
     reference, query = pair
     with monkeypatch.context() as patch:
-        patch.setattr(imputing, "_learn", lambda *_: None)
+        patch.setattr(imputing, "_train", lambda *_: None)
         plain, denoised = imputed(reference, query), daif.tl.impute(query, reference, modality="b").X
     np.testing.assert_array_equal(daif.tl.impute(query, reference, modality="b").X, denoised)
     half = imputed(reference[::-2].copy(), query)
@@ -171,7 +171,7 @@ def test_impute_falls_back_on_the_factors(pair, monkeypatch):
 def test_a_reference_of_format_1_gets_no_term(monkeypatch):
     reference = mudata.read_h5mu(Path(__file__).parent.parent / "fixtures" / "format_1_reference.h5mu")
     daif.tl.fit_predictor(reference, "type", name="later")
-    monkeypatch.setattr(imputing, "_learn", lambda *_: pytest.fail("a ridge was fitted"))
+    monkeypatch.setattr(imputing, "_train", lambda *_: pytest.fail("a ridge was fitted"))
     daif.tl.impute(part(reference, modalities=["rna"]), reference, modality="adt")
 
 
