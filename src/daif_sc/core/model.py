@@ -45,7 +45,8 @@ def fit(
     was found about their batches.
     """
     announce("batch effects")
-    modalities, effects, outcome = remove_effects(modalities, design, keys, settings)
+    choices = settings.seed, settings.repair, settings.is_cohort
+    modalities, effects, outcome = remove_effects(modalities, settings.options, design, keys, *choices)
     rows = _rows_of_cells(modalities, len(keys))
 
     announce("whitening and SVD")

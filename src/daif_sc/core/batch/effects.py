@@ -15,12 +15,11 @@ from numpy import ndarray
 from ...runtime.threads import parallel_map
 from ..data.design import Design
 from ..data.matrix import design_sums
-from ..data.modality import BatchEffects, Modality
+from ..data.modality import BatchEffects, Modality, Options
 from ..data.sampling import sampled
 from ..data.tall import fill, summed
 from ..mixture.evidence import Sample
 from ..mixture.seeding import group_means
-from ..settings import Settings
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
@@ -155,36 +154,42 @@ def _feature_effects(
 
 
 def _match(
-    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
+    modalities: dict[str, Modality], options: dict[str, Options], design: Design, keys: ndarray, seed: int
 ) -> tuple[dict[str, Estimate], Points]:
     """With all that the design explains taken out, so that no factor is spent on it."""
 
     def estimate(name: str) -> Estimate:
         own, weight = modalities[name], modalities[name].row_precision
         shifts = regression(own.design, weight, design.size) @ design_sums(own.chunks, own.design.weighted(weight))
-        return first_estimate(own, settings.options[name], shifts, keys[own.cells], settings.seed, None, MATCHING_STEPS)
+        return first_estimate(own, options[name], shifts, keys[own.cells], seed, None, MATCHING_STEPS)
 
     estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
 
 
 def remove_effects(
-    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings
+    modalities: dict[str, Modality],
+    options: dict[str, Options],
+    design: Design,
+    keys: ndarray,
+    seed: int,
+    repair: bool,
+    is_cohort: bool,
 ) -> tuple[dict[str, Modality], dict[str, BatchEffects], Outcome]:
     """The modalities at their new rates and noise, shifts still to go. `repair` drops them where they have failed."""
     effects = {name: BatchEffects.none(own.design.size, own.shape[1]) for name, own in modalities.items()}
     if not design.groups().any() and not len(design.covariates):
         return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool))
     described = {name: own for name, own in modalities.items() if not own.is_tag}
-    estimates, points = _match(described, design, keys, settings)
+    estimates, points = _match(described, options, design, keys, seed)
     failed, unpaired = failed_batches(points, design)
-    if failed and settings.repair:
+    if failed and repair:
         for name, terms in failed.items():
             is_kept = ~np.isin(described[name].design.batches, terms).any(0)
             described[name] = replace(described[name], row_precision=described[name].row_precision * is_kept)
-        estimates, points = _match(described, design, keys, settings)
+        estimates, points = _match(described, options, design, keys, seed)
     _remove_covariates(points, design, keys)
-    island, usual = _align_keys(points, design, keys, np.inf if settings.is_cohort else 0)
+    island, usual = _align_keys(points, design, keys, np.inf if is_cohort else 0)
     is_alone = np.isin(np.arange(design.size), design.batches) & (np.bincount(island)[island] == 1)
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
