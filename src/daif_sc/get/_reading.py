@@ -15,7 +15,7 @@ from ..io.container import cell_positions, require_mudata
 from ..io.names import names
 from ..reference.mapping import sample_of
 from ..runtime.errors import InputError, InputTypeError
-from ..storage.entry import any_entry, load_reference
+from ..storage.entry import any_entry, held_name, load_reference
 from ..storage.reference import Programs, Reference
 
 
@@ -75,7 +75,7 @@ def read_factors(mdata: MuData, key: str) -> dict[str, pd.DataFrame]:
     for name in names(entry["modalities"]):
         rank = int(entry["ranks"][name])
         values = np.full((mdata.n_obs, rank), np.nan, np.float32)
-        held_as = entry.get("projection", {}).get("held_as", {}).get(name, name)
+        held_as = held_name(mdata, key, name)
         if held_as in mdata.mod and mdata.mod[held_as].n_obs:
             stored = mdata.mod[held_as].obsm.get(f"X_{key}")
             if stored is None or stored.shape[1:] != (rank,):

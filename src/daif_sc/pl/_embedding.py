@@ -20,6 +20,7 @@ from ..io.container import cell_positions
 from ..io.names import names
 from ..runtime.errors import InputError
 from ..runtime.log import logger, visible_log
+from ..storage.entry import held_name
 from ._canvas import colorbar
 from ._colors import MAX_COLORS, scanpy_pl
 from ._text import labels
@@ -35,7 +36,7 @@ def coordinates(
     mdata: MuData, entry: Mapping[str, Any], key: str, modality: str | None = None, cluster: int | None = None
 ) -> ndarray:
     """The UMAP of all factors, or of one modality's or one cluster's. It is NaN for cells that these do not cover."""
-    holder = mdata if modality is None else mdata.mod[modality]
+    holder = mdata if modality is None else mdata.mod[held_name(mdata, key, modality)]
     slot = f"X_{key}_umap" + ("" if cluster is None else f"_cluster{cluster}")
     if slot in holder.obsm:
         points = np.asarray(holder.obsm[slot], dtype=np.float32)
@@ -47,14 +48,14 @@ def coordinates(
         points[rows] = _layout(factors[rows])
         if not (mdata.is_view or holder.is_view):
             holder.obsm[slot] = points
-    return _for_all_cells(mdata, modality, points[:, :2])
+    return _for_all_cells(mdata, key, modality, points[:, :2])
 
 
-def _for_all_cells(mdata: MuData, modality: str | None, points: ndarray) -> ndarray:
+def _for_all_cells(mdata: MuData, key: str, modality: str | None, points: ndarray) -> ndarray:
     if modality is None:
         return points
     everywhere = np.full((mdata.n_obs, 2), np.nan, np.float32)
-    everywhere[cell_positions(mdata, modality)] = points
+    everywhere[cell_positions(mdata, held_name(mdata, key, modality))] = points
     return everywhere
 
 
@@ -66,9 +67,9 @@ def _factors(
         raise InputError(f"obsm['X_{key}'] has been removed. Run `tl.integrate` or `tl.project` again.")
     factors, owners = np.asarray(mdata.obsm[f"X_{key}"]), names(entry["factor_modality"])
     if modality is not None:
-        factors = factors[cell_positions(mdata, modality)][:, owners == modality]
+        factors = factors[cell_positions(mdata, held := held_name(mdata, key, modality))][:, owners == modality]
         if not np.asarray(entry["factor_weight"])[owners == modality].any():  # Tags have no weight.
-            factors = np.asarray(mdata.mod[modality].obsm[f"X_{key}"])
+            factors = np.asarray(mdata.mod[held].obsm[f"X_{key}"])
     rows = np.isfinite(factors).all(1)
     if cluster is None:
         return factors, rows
@@ -77,7 +78,7 @@ def _factors(
         raise InputError(f"Cluster {cluster} has no weight in the embedding. Plot its `modality`.", "cluster")
     # Cells without any of the cluster's modalities all sit at the prior's mean, and would pass for a type.
     measured = np.zeros(mdata.n_obs, bool)
-    for name in set(owners[columns]).intersection(mdata.mod):
+    for name in {held_name(mdata, key, owner) for owner in set(owners[columns])} & mdata.mod.keys():
         measured[cell_positions(mdata, name)] = True
     return factors[:, columns], rows & measured
 
@@ -94,10 +95,10 @@ def on_reference(
     points = np.full((len(factors), 2), np.nan, np.float32)
     if rows.any():
         points[rows] = _among(factors[rows], known[is_known], places[is_known])
-    holder = query if modality is None else query.mod[modality]
+    holder = query if modality is None else query.mod[held_name(query, key, modality)]
     if not (query.is_view or holder.is_view):
         holder.obsm[f"X_{key}_umap{'' if cluster is None else f'_cluster{cluster}'}_reference"] = points
-    return _for_all_cells(query, modality, points), background
+    return _for_all_cells(query, key, modality, points), background
 
 
 def _among(factors: ndarray, known: ndarray, places: ndarray) -> ndarray:

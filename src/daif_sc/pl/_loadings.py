@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from ..get._reading import feature_names, locate_factor, marked
+from ..get._reading import feature_names, locate_factor, marked, modality_with_factors
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
 from ..storage.entry import load_reference
 from ._canvas import Canvas, Drawn, plain, row_names
 from ._colors import BLUE, RED
 from ._public import public_plot
-from ._results import check_modality, largest_loadings, reference_entry
+from ._results import largest_loadings, reference_entry
 from ._text import label, labels
 
 
@@ -45,7 +45,7 @@ def loadings(
 
     {returns}
     """
-    check_modality(entry := reference_entry(mdata, key), modality)
+    modality_with_factors(entry := reference_entry(mdata, key), modality)
     if isinstance(factor, str):
         owner, factor = locate_factor(entry, factor, "factor")
         if owner != modality:

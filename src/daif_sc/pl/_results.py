@@ -29,20 +29,6 @@ def reference_entry(mdata: MuData, key: str) -> Mapping[str, Any]:
     return model_entry(require_mudata(mdata), key)
 
 
-def check_modality(entry: Mapping[str, Any], modality: Any) -> str:
-    """A modality that has factors."""
-    known = list(names(entry["modalities"]))
-    if not isinstance(modality, str):
-        raise InputTypeError(f"`modality` must be one of the names {known}, not {type(modality).__name__}.", "modality")
-    if modality in list(entry.get("left_out", ())):
-        raise InputError(
-            f"Modality {modality!r} was left out, as it has no factor clear of the noise. Choose from {known}."
-        )
-    if modality not in known:
-        raise InputError(f"Modality {modality!r} is not part of this integration. Choose from {known}.")
-    return modality
-
-
 def one_or_several(argument: str, value: str | Sequence[str]) -> list[str]:
     values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
     if not all(isinstance(item, str) for item in values):

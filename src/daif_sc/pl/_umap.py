@@ -11,20 +11,20 @@ from matplotlib.axes import Axes
 from mudata import MuData
 from numpy import ndarray
 
-from ..get._reading import read_activities
+from ..get._reading import modality_with_factors, read_activities
 from ..io.columns import find_column, find_feature, obs_keys, read_feature
 from ..io.container import require_mudata
 from ..io.names import examples
 from ..reference.normalising import SCALES, Normaliser
 from ..runtime.arguments import whole_number
 from ..runtime.errors import InputError
-from ..storage.entry import any_entry
+from ..storage.entry import any_entry, held_name
 from ._canvas import Canvas, Drawn, given_axes
 from ._coloring import numbers_or_labels
 from ._colors import category_colors
 from ._embedding import coordinates, on_reference, point_size, scatter
 from ._public import public_plot
-from ._results import check_modality, one_or_several, result_entry
+from ._results import one_or_several, result_entry
 from ._text import label
 
 
@@ -89,11 +89,11 @@ def umap(
     --------
     >>> daif.pl.umap(mdata, ["cell_type", "adt:CD4"], vmax="p99")
     """
-    entry, scope = result_entry(mdata, key), ""
+    entry, scope, held = result_entry(mdata, key), "", None
     if modality is not None and cluster is not None:
         raise InputError("Give either `modality` or `cluster`, not both.")
     if modality is not None:
-        if check_modality(entry, modality) not in mdata.mod:
+        if (held := held_name(mdata, key, modality_with_factors(entry, modality))) not in mdata.mod:
             raise InputError(f"This MuData lacks the modality {modality!r}; it has {list(mdata.mod)}.")
         scope = label(modality, 24)
     if cluster is not None:
@@ -103,9 +103,8 @@ def umap(
         scope = f"cluster {cluster}"
     keys = [] if color is None else one_or_several("color", color)
     normaliser = cache(partial(Normaliser.of, mdata, layer="auto", key=key))
-    panels = [(label(name), *_read(mdata, name, modality, layer, normaliser, key)) for name in keys] or [
-        ("", None, None, "")
-    ]
+    panels = [(label(name), *_read(mdata, name, held, layer, normaliser, key)) for name in keys]
+    panels = panels or [("", None, None, "")]
     titles = kwargs.pop("title", None)
     titles = [panel[0] for panel in panels] if titles is None else one_or_several("title", titles)
     if len(titles) != len(panels):

@@ -69,6 +69,11 @@ def batch_keys(entry: Stored) -> list[str]:
     ]
 
 
+def held_name(mdata: MuData, key: str, modality: str) -> str:
+    """A query's own name for one of the reference's modalities."""
+    return any_entry(mdata, key).get("projection", {}).get("held_as", {}).get(modality, modality)
+
+
 def stored_layer(mdata: MuData, entry: Stored, name: str) -> str | None:
     """The layer that a modality was read from, if it still has that."""
     layer = entry.get("projection", entry.get("params", {})).get("layer", {}).get(name)
