@@ -75,11 +75,15 @@ def are_fractional_counts(chunks: Chunks, found: Survey) -> bool:
     return bool(np.median(dispersion) > MIN_DISPERSION)
 
 
+def _has_peak_names(source: Source) -> bool:
+    return all(_PEAK_NAME.fullmatch(name) for name in source.features[:100])
+
+
 def _fractional_assay(source: Source, found: Survey) -> str | None:
     assay = None if found.negative else declared_assay(source)
     is_wide_and_sparse = len(found.column_sums) >= 1000 and found.density < 0.5
     if (assay or is_wide_and_sparse) and are_fractional_counts(source.chunks, found):
-        return assay or "rna"
+        return assay or ("atac" if _has_peak_names(source) else "rna")
     if assay and found.above_fifty:
         warn(
             f"Modality {source.name!r} is normalised, so it is used as it is, but its values are too large to be "
@@ -99,7 +103,7 @@ def detect_assay(source: Source, found: Survey) -> str | None:
     if declared is not None:
         return declared
     n_features = len(found.column_sums)
-    if all(_PEAK_NAME.fullmatch(name) for name in source.features[:100]):
+    if _has_peak_names(source):
         return "atac"
     if not found.above_four and (found.density > 0.2 or n_features <= MAX_PANEL):
         return None  # Genotypes, copy numbers and grades.
