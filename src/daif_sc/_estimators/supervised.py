@@ -121,7 +121,7 @@ class DAIFRegressor(RegressorMixin, _Supervised):
     """Regression on a MuData or a dict of matrices.
 
     The parameters are those of :func:`~daif_sc.tl.integrate` and :func:`~daif_sc.tl.fit_predictor`. The attributes
-    are those of :class:`DAIF`, and `cv_scores_`: with `covariates`, what they, the factors and both predict.
+    are those of :class:`DAIF`, and `cv_scores_`, the table of cross-validated scores.
     `covariates` are those to predict from; those that `integrate` would remove are `remove_covariates`.
     """
 
@@ -146,7 +146,7 @@ class DAIFClassifier(ClassifierMixin, _Supervised):
     """Binary or multiclass classification on a MuData or a dict of matrices.
 
     The parameters are those of :func:`~daif_sc.tl.integrate` and :func:`~daif_sc.tl.fit_predictor`. The attributes
-    are those of :class:`DAIF`, and `cv_scores_`: with `covariates`, what they, the factors and both predict.
+    are those of :class:`DAIF`, and `cv_scores_`, the table of cross-validated scores.
     `covariates` are those to predict from; those that `integrate` would remove are `remove_covariates`.
     """
 
@@ -179,7 +179,7 @@ class DAIFCox(_Supervised):
 
     `y` has two columns, time and event, or is a structured array with a boolean event as in scikit-survival.
     The parameters are those of :func:`~daif_sc.tl.integrate` and :func:`~daif_sc.tl.fit_predictor`. The attributes
-    are those of :class:`DAIF`, and `cv_scores_`: with `covariates`, what they, the factors and both predict.
+    are those of :class:`DAIF`, and `cv_scores_`, the table of cross-validated scores.
     `covariates` are those to predict from; those that `integrate` would remove are `remove_covariates`.
     """
 

@@ -51,7 +51,7 @@ def total_among_features(draft: Draft) -> Finding | None:
     if not draft.found.is_whole or np.count_nonzero(sums) < 6 or is_total.sum() != 1 or sums.sum() < 1e4:
         return None
     # One feature can hold half of all counts by chance, but not half of every cell's.
-    counts = draft.source.chunks.select(np.flatnonzero(is_total)).run(lambda block: (block.toarray(), None))[0][:, 0]
+    counts = draft.source.chunks.select(np.flatnonzero(is_total)).toarray()[:, 0]
     if not np.allclose(2 * np.nan_to_num(counts), draft.found.row_sums):
         return None
     return Finding(
@@ -65,7 +65,7 @@ def total_among_features(draft: Draft) -> Finding | None:
 
 def _values(modality: Modality, cells: ndarray, columns: ndarray) -> pd.DataFrame:
     part = modality.chunks.take(mask := np.isin(modality.cells, cells)).select(columns)
-    return pd.DataFrame(part.run(lambda block: (block.toarray(), None))[0], modality.cells[mask])
+    return pd.DataFrame(part.toarray(), modality.cells[mask])
 
 
 def computed_modalities(modalities: Mapping[str, Modality], recipes: Mapping[str, Recipe]) -> Iterator[Finding]:

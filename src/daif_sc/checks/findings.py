@@ -113,7 +113,7 @@ class Draft:
         if not len(rows):
             return np.zeros((0, len(self.usable)))
         mask = np.isin(np.arange(len(self.batch)), rows[:: 1 + len(rows) // 3000])
-        return np.nan_to_num(self.source.chunks.take(mask).run(lambda block: (block.toarray(), None))[0])
+        return np.nan_to_num(self.source.chunks.take(mask).toarray())
 
     def without(self, features: ndarray) -> Draft:
         return replace(self, usable=self.usable & ~features)

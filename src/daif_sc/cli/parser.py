@@ -109,7 +109,7 @@ def _default(parameter: str) -> str:
 
 def _add_tables(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("tables")
-    group.add_argument("--obs", type=Path, metavar="TABLE", help="sample metadata: a row each, with the name first")
+    group.add_argument("--obs", type=Path, metavar="TABLE", help="sample metadata: a row for each, with its name")
     _by_modality(
         group, "--samples-in", _word("rows", "columns"), "AXIS", "rows or columns (default: told from shared names)"
     )

@@ -126,7 +126,7 @@ def _without_plain_noise(
         options, shifts = settings.options[name], effects[name].shifts
         if estimates[name].amp is None and options.low_dim is None and not modality.is_tag:
             sample = modality.take(mask := modality.first(keys[modality.cells], SAMPLED_CELLS))
-            values = sample.chunks.run(lambda block: (block.toarray(), None))[0] - sample.design @ shifts
+            values = sample.chunks.toarray() - sample.design @ shifts
             others = {other: own for other, own in estimates.items() if other != name}
             partners = Partners.of(others, rows, sample.cells).leading()
             log_depth = modality.log_depth[mask] if modality.is_relative and modality.log_depth is not None else None

@@ -16,7 +16,7 @@ from ..io.container import require_mudata, var_of
 from ..io.names import names
 from ..reference.pairing import named_modalities
 from ..runtime.arguments import share
-from ..runtime.errors import InputError, blames
+from ..runtime.errors import InputError
 from ..runtime.log import quietly
 from ._canvas import Canvas, Drawn, legend, plain
 from ._colors import PALE, palette
@@ -106,7 +106,7 @@ def _body(mdata: MuData, name: str, gene: str, genes: object, peaks: pd.DataFram
         inside = peaks[peaks.reindex(columns=["distance"])["distance"] == 0]
         return None if inside.empty else (inside["start"].min() / 1e3, inside["end"].max() / 1e3, False)
     with quietly():
-        places = gene_places(mdata, name, None if genes is None else blames("genes")(read_genes)(genes))
+        places = gene_places(mdata, name, None if genes is None else read_genes(genes))
     places = places[names(mdata.mod[name].var_names)[places.index] == gene]
     places = places[plain_chromosomes(places["chrom"]) == plain_chromosomes(peaks["chrom"]).iloc[0]]
     if places.empty:

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
-from ..runtime.errors import P, R, blames
+from ..runtime.errors import blames
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _KEY = "key\n    The `key_added` of the integration."
 _AX = "ax\n    The axes to draw into; a new figure by default."

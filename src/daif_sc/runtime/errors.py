@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
-
-P = ParamSpec("P")
-R = TypeVar("R")
+from typing import Any
 
 # Takes an argument's name, the value to suggest or `...`, and the modality that the value is for or None.
 Spelling = Callable[[str, Any, str | None], str]

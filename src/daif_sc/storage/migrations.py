@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .predictors import predictor_to_2
-
 Stored = Mapping[str, Any]
 
 
@@ -54,9 +52,11 @@ def _reference_to_2(reference: Stored, model_id: str) -> Stored:
 
 
 def _trained_to_2(trained: Stored) -> Stored:
+    # Format 1 had one `blur` for all. The rest of what format 2 adds may be absent.
+    calibrations = {index: {**old, "blur": np.pi / 8} for index, old in trained["predictor"]["calibrations"].items()}
     # No slot refers to the second model of a sample split, so it needs no ID.
     split = {"reference": _reference_to_2(trained["reference"], "")} if "reference" in trained else {}
-    return {**predictor_to_2(trained), **split}
+    return {**trained, "predictor": {**trained["predictor"], "calibrations": calibrations}, **split}
 
 
 def _to_2(entry: Stored) -> Stored:

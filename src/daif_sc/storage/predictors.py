@@ -1,12 +1,9 @@
-"""The stored keys of a predictor, and its steps from one format to the next."""
+"""The stored keys of a predictor."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy import ndarray
 
@@ -61,10 +58,3 @@ PREDICTOR_KEYS: dict[type, str] = {
     Covariate: "name levels centre coding limits",
     Hazard: "times cumulative",
 }
-
-
-def predictor_to_2(trained: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Format 1 had one `blur` for all. The rest of what format 2 adds may be absent."""
-    predictor = trained["predictor"]
-    calibrations = {index: {**old, "blur": np.pi / 8} for index, old in predictor["calibrations"].items()}
-    return {**trained, "predictor": {**predictor, "calibrations": calibrations}}

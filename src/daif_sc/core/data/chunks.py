@@ -64,6 +64,9 @@ class Chunks:
         blocks = list(joined(self.reduce(_taken, partial(reduce, operator.add), mask), mask.sum()))
         return Chunks(tuple(map(in_memory, blocks)), (0, *accumulate(own.n_rows for own in blocks)), "memory")
 
+    def toarray(self) -> ndarray:
+        return self.run(lambda block: (block.toarray(), None))[0]
+
     def cached(self) -> Chunks:
         """Run the steps once and keep the blocks: in memory, in a temporary file, or on dask's workers."""
         if not self.steps or not self.has_room:
