@@ -6,7 +6,7 @@ import pytest
 
 from daif_sc.cli.export import write_table
 from daif_sc.readers.spreadsheet import guard, unguard
-from daif_sc.readers.table import Dialect, read_matrix
+from daif_sc.readers.table import Dialect, read_table
 
 AT_RISK = ["=1+1", "+x", "-x", "@SUM(A1)", " =x", "\tx", "001", "1E5", "2310009E13", "1.10", "3-4", "12:30", "5%"]
 AT_RISK += ["SEPT2", "MARCH1", "Oct-4", "1-Mar", "TRUE", "1234567890123456", "'=x"]
@@ -38,6 +38,6 @@ def test_names_come_back_through_the_reader(tmp_path):
     with pytest.warns(UserWarning, match="apostrophe"):
         write_table(table, path, plain=False)
     assert path.read_bytes().startswith(b"\xef\xbb\xbf")
-    assert read_matrix(path, Dialect()).to_dict() == table.to_dict()
+    assert read_table(path, Dialect()).to_dict() == table.to_dict()
     write_table(table, path, plain=True)
     assert path.read_bytes() == "sample,SEPT2\n001,-1.5\nZoë,2.0\n".encode()

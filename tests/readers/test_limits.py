@@ -5,7 +5,7 @@ import pytest
 
 from daif_sc.readers.cellranger import read_run
 from daif_sc.readers.limits import MB, Limits, read_bytes
-from daif_sc.readers.table import Dialect, read_matrix
+from daif_sc.readers.table import Dialect, read_table
 from daif_sc.runtime.errors import InputError
 
 BANNER = b"%%MatrixMarket matrix coordinate integer general\n"
@@ -31,7 +31,7 @@ def test_an_endless_table_is_refused_with_little_memory(save, piece, message):
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=message):
-            read_matrix(path, Dialect())
+            read_table(path, Dialect())
         assert tracemalloc.get_traced_memory()[1] < 20 * MB
     finally:
         tracemalloc.stop()
@@ -39,7 +39,7 @@ def test_an_endless_table_is_refused_with_little_memory(save, piece, message):
 
 def test_too_many_fields_are_refused(save):
     with pytest.raises(InputError, match="line 1 has more than 5,000,000 fields"):
-        read_matrix(save(b"1," * 5_000_001), Dialect())
+        read_table(save(b"1," * 5_000_001), Dialect())
 
 
 @pytest.mark.parametrize("end", [b"\n", b"\r", b"\r\n"])

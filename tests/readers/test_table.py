@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daif_sc.readers.table import Dialect, read_matrix
+from daif_sc.readers.table import Dialect, read_table
 
 PLAIN = "id,g1,g2,g3\n001,1.5,2,-3.25\nNA,1234.5,NA,6\nZoë,7,0.125,9\n"
 BODY = PLAIN.partition("\n")[2]
@@ -51,7 +51,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
 def test_every_spelling_gives_the_same_table(save, content):
-    table = read_matrix(save(content), Dialect())
+    table = read_table(save(content), Dialect())
     assert list(table.index) == ["001", "NA", "Zoë"]
     assert list(table.columns) == ["g1", "g2", "g3"]
     np.testing.assert_array_equal(table, VALUES)
@@ -94,24 +94,24 @@ def test_every_spelling_gives_the_same_table(save, content):
 )
 def test_a_refusal_names_the_file_and_the_cause(save, content, message):
     with pytest.raises(ValueError, match=rf"table\.csv.*{message}"):
-        read_matrix(save(content), Dialect())
+        read_table(save(content), Dialect())
 
 
 def test_options_settle_what_the_file_does_not(save):
-    assert read_matrix(save("id,a\nЖ,1\n".encode("cp1251")), Dialect(encoding="cp1251")).index[0] == "Ж"
-    assert read_matrix(save("id,a\nЖ,1\n"), Dialect(encoding="cp1251")).index[0] == "Ж"
+    assert read_table(save("id,a\nЖ,1\n".encode("cp1251")), Dialect(encoding="cp1251")).index[0] == "Ж"
+    assert read_table(save("id,a\nЖ,1\n"), Dialect(encoding="cp1251")).index[0] == "Ж"
     unclear = save("id;a\nx;1.234\ny;5\n")
-    assert read_matrix(unclear, Dialect(decimal=","))["a"].tolist() == [1234, 5]
-    assert read_matrix(unclear, Dialect(decimal="."))["a"].tolist() == [1.234, 5]
+    assert read_table(unclear, Dialect(decimal=","))["a"].tolist() == [1234, 5]
+    assert read_table(unclear, Dialect(decimal="."))["a"].tolist() == [1.234, 5]
 
 
 def test_a_late_value_decides_the_decimal_mark(save):
     rows = "".join(f"s{i};1,234\n" for i in range(300))
-    assert read_matrix(save(f"id;a\n{rows}last;0,5\n"), Dialect())["a"].tolist() == [1.234] * 300 + [0.5]
+    assert read_table(save(f"id;a\n{rows}last;0,5\n"), Dialect())["a"].tolist() == [1.234] * 300 + [0.5]
 
 
 def test_quoted_names_and_numeric_headers_stay_text(save):
-    table = read_matrix(save('gene,001,1E5\n"a, ""b""\nc",1,TRUE\n5" x;y,3,FALSE\n'), Dialect())
+    table = read_table(save('gene,001,1E5\n"a, ""b""\nc",1,TRUE\n5" x;y,3,FALSE\n'), Dialect())
     assert table.to_dict("split") == {
         "index": ['a, "b"\nc', '5" x;y'],
         "columns": ["001", "1E5"],
@@ -130,7 +130,7 @@ def test_quoted_names_and_numeric_headers_stay_text(save):
 )
 def test_annotation_and_totals_are_left_out_aloud(save, content, left_out):
     with pytest.warns(UserWarning, match=left_out):
-        table = read_matrix(save(content), Dialect())
+        table = read_table(save(content), Dialect())
     assert table.to_dict("split") == {"index": ["x", "y"], "columns": ["a", "b"], "data": [[1, 2], [3, 4]]}
 
 
@@ -149,21 +149,21 @@ def test_unassigned_reads_are_not_genes(save, names, turned):
     genes = pd.DataFrame([[1, 2], [3, 4]], ["_x", "N_cadherin"], ["1", "2"])
     counts = pd.concat([genes, pd.DataFrame(900, names, genes.columns)])
     with pytest.warns(UserWarning, match=f"{names[0]}.*no gene"):
-        table = read_matrix(save((counts.T if turned else counts).to_csv(index_label="gene_id")), Dialect())
+        table = read_table(save((counts.T if turned else counts).to_csv(index_label="gene_id")), Dialect())
     assert (table.T if turned else table).to_dict() == genes.to_dict()
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize("total", ["4,6", "14,16"])
 def test_a_total_may_include_the_unassigned_reads(save, total):
-    table = read_matrix(save(f"id,a,b\nx,1,2\ny,3,4\n__no_feature,10,10\nTotal,{total}\n"), Dialect())
+    table = read_table(save(f"id,a,b\nx,1,2\ny,3,4\n__no_feature,10,10\nTotal,{total}\n"), Dialect())
     assert list(table.index) == ["x", "y"]
 
 
 def test_names_behind_row_numbers_are_pointed_out(save):
     with pytest.warns(UserWarning, match="'gene'.*put it first"):
-        read_matrix(save(",gene,a\n0,TP53,1\n1,MYC,2\n"), Dialect())
+        read_table(save(",gene,a\n0,TP53,1\n1,MYC,2\n"), Dialect())
 
 
 def test_a_feature_called_total_stays(save):
-    assert read_matrix(save("id,hdl,ldl,total\nx,1,2,5\ny,3,4,9\n"), Dialect())["total"].tolist() == [5, 9]
+    assert read_table(save("id,hdl,ldl,total\nx,1,2,5\ny,3,4,9\n"), Dialect())["total"].tolist() == [5, 9]

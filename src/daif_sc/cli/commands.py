@@ -27,7 +27,7 @@ from ..io.names import examples
 from ..prediction.study import read_study
 from ..readers.grid import read_grid
 from ..readers.hdf5 import closing, read_h5mu
-from ..readers.inputs import Input, existing, locate, read_inputs, spread, unmatched
+from ..readers.inputs import Input, by_name, existing, locate, read_inputs, unmatched
 from ..readers.metadata import column_name
 from ..readers.table import MARKS, Dialect
 from ..reference.parameters import BY_MODALITY, DEFAULTS
@@ -104,7 +104,7 @@ def _columns(given: Sequence[str] | None) -> str | list[str] | None:
 def _model_options(args: Namespace, mdata: MuData) -> dict[str, Any]:
     """Only what the user gave, so that the defaults are those of `tl.integrate`."""
     options = {name: getattr(args, name) for name in DEFAULTS}
-    options |= {name: spread(spell(name), options[name], mdata.mod) or None for name in BY_MODALITY}
+    options |= {name: by_name(spell(name), options[name], mdata.mod) or None for name in BY_MODALITY}
     options |= {name: _columns(options[name]) for name in ("batch_key", "covariates")}
     return {name: value for name, value in (options | {"pairs": _pairs(args, mdata)}).items() if value is not None}
 
@@ -200,7 +200,7 @@ def predict(args: Namespace) -> None:
             warn(problem)
         # A query that was mapped before would otherwise be read with the layer and batches of that run.
         if args.layer or args.batch_key or not names or stored_entry(query, args.key):
-            layer, batch_key = spread("--layer", args.layer, query.mod), _columns(args.batch_key)
+            layer, batch_key = by_name("--layer", args.layer, query.mod), _columns(args.batch_key)
             tl.project(query, reference, layer=layer, batch_key=batch_key, repair=args.repair, key=args.key)
         for name in names:
             times, groups = args.times if name in has_curves else None, args.groups and column_name(args.groups)
@@ -228,7 +228,7 @@ def compare(args: Namespace) -> None:
     with _open(args, inputs, numbers + covariates, [by, *labels]) as mdata, visible_log(), running(progress=True):
         taken = list(dict.fromkeys(TYPE_COLUMNS + FEATURE_COLUMNS)) if args.features or args.report else TYPE_COLUMNS
         study = read_design(mdata, column, groups, by, covariates, args.baseline, args.min_cells, taken)
-        profiles = list(read_profiles(mdata, study, args.modalities, spread("--layer", args.layer, mdata.mod) or None))
+        profiles = list(read_profiles(mdata, study, args.modalities, by_name("--layer", args.layer, mdata.mod) or None))
         table = type_table(study, by, profiles)
         features = feature_table(study, by, profiles) if args.features or args.report else None
         writers: dict[Path, Writer] = {

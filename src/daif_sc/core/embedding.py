@@ -164,13 +164,13 @@ def _place(
 
 
 def fit_placements(
-    prior: Mixture, evidence: Evidence, modalities: list[tuple[Modality, ndarray, ndarray]], keys: ndarray
+    prior: Mixture, evidence: Evidence, modalities: list[tuple[Modality, ndarray, ndarray]], priorities: ndarray
 ) -> list[tuple[ndarray, Placement, ndarray | None]]:
     """For each modality of one fusion cluster: its weights, its placement, and which factors are technical.
 
     Each comes with every cell's row in it, and with the share of each factor that is reproduced.
     """
-    rows = sampled(keys, SAMPLED_CELLS)
+    rows = sampled(priorities, SAMPLED_CELLS)
     evidence, gaussian = evidence.take(rows), prior.gaussian()
     factors = posterior(gaussian, evidence, with_sums=False).mean.astype(float)
     states = responsibilities(prior, evidence)

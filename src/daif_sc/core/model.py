@@ -13,7 +13,6 @@ from ..runtime.log import warn
 from ..runtime.threads import announce, parallel_map
 from . import amp
 from .batch.effects import Outcome, refine, remove_effects
-from .checks import check_prior_size, with_factors
 from .data.design import Design
 from .data.modality import BatchEffects, FittedModality, Modality
 from .fitted import Model
@@ -25,9 +24,10 @@ from .mixture.subsample import SAMPLED_CELLS, kept_cells
 from .pairing.carrying import carry
 from .pairing.profiles import Pairing
 from .pairing.tying import described_cells, sides_of, tie
+from .refusals import check_prior_size, with_factors
 from .settings import Settings
 from .sharing import Partners, share_factors, through_states
-from .spectral.borrowing import steadied
+from .spectral.borrowing import shrunk_means
 from .spectral.estimate import Estimate, first_estimate, panel_estimate
 from .spectral.panel import plain_rank
 from .weighting import with_placements, with_shares
@@ -36,31 +36,34 @@ from .withheld import Halves
 
 
 def fit(
-    modalities: dict[str, Modality], design: Design, keys: ndarray, settings: Settings, pairings: Sequence[Pairing] = ()
+    modalities: dict[str, Modality],
+    design: Design,
+    priorities: ndarray,
+    settings: Settings,
+    pairings: Sequence[Pairing] = (),
 ) -> tuple[Model, Sample, Outcome]:
-    """`keys` holds a uniform number for each cell, by which subsamples are drawn. `pairings` relate modalities that
-    share too few cells.
+    """Subsamples go by the cells' `priorities`. `pairings` relate modalities that share too few cells.
 
     Also returns the training cells' Onsager-corrected evidence, which is distributed like that of new cells, and what
     was found about their batches.
     """
     announce("batch effects")
     choices = settings.seed, settings.repair, settings.is_cohort
-    modalities, effects, outcome = remove_effects(modalities, settings.options, design, keys, *choices)
-    rows = _rows_of_cells(modalities, len(keys))
+    modalities, effects, outcome = remove_effects(modalities, settings.options, design, priorities, *choices)
+    rows = _rows_of_cells(modalities, len(priorities))
 
     announce("whitening and SVD")
 
     def estimate(name: str) -> Estimate:
         modality, earlier = modalities[name].cached(), outcome.decompositions.pop(name, None)
         options, shifts = settings.options[name], effects[name].shifts
-        return first_estimate(modality, options, shifts, keys[modality.cells], settings.seed, earlier)
+        return first_estimate(modality, options, shifts, priorities[modality.cells], settings.seed, earlier)
 
     estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
     tags = {name for name, own in modalities.items() if own.is_tag}
-    estimates = _without_plain_noise(estimates, modalities, effects, rows, keys, settings)
+    estimates = _without_plain_noise(estimates, modalities, effects, rows, priorities, settings)
     spectra = {name: own.spectrum for name, own in estimates.items()}
-    estimates, linked = share_factors(estimates, rows, keys, tags, settings)
+    estimates, linked = share_factors(estimates, rows, priorities, tags, settings)
     estimates |= carry(estimates, pairings, {name for name, own in estimates.items() if not own.rank}, settings)
     estimates = with_factors(estimates, settings.options)
     pairings = [pairing for pairing in pairings if all(side.name in estimates for side in pairing)]
@@ -69,7 +72,7 @@ def fit(
     announce("fusion")
     options = settings.fusion, settings.measure, settings.seed, tags, linked
     scores = {name: own.scores for name, own in estimates.items()}
-    fusion = fuse(scores, [rows[name] for name in estimates], keys, *options)
+    fusion = fuse(scores, [rows[name] for name in estimates], priorities, *options)
     if pairings:  # A few shared cells may show a dependence, but each side first learns by itself.
         sides = sides_of(described_cells(modalities))
         fusion = replace(fusion, labels=pd.factorize(fusion.labels * len(sides) + [*map(sides.get, estimates)])[0])
@@ -85,30 +88,32 @@ def fit(
     estimates = {name: replace(own, scores=own.scores[:0].copy()) for name, own in estimates.items()}
     cells, states, histories = {name: modalities[name].cells for name in estimates}, [], []
     for ranks in clusters:
-        members, found = through_states({name: estimates[name] for name in ranks}, cells, rows, keys, settings)
-        last, history = amp.run(members, cells, len(keys), found, settings.prior, settings.n_iter)
+        members, found = through_states({name: estimates[name] for name in ranks}, cells, rows, priorities, settings)
+        last, history = amp.run(members, cells, len(priorities), found, settings.prior, settings.n_iter)
         estimates |= {name: replace(own, **vars(last[name])) for name, own in members.items()}
         states.append(found)
         histories.append(history)
     estimates |= (carried := carry(estimates, pairings, {name for name, own in estimates.items() if own.amp}, settings))
-    sample = Sample({name: own.evidence for name, own in estimates.items()}, cells, len(keys))
+    sample = Sample({name: own.evidence for name, own in estimates.items()}, cells, len(priorities))
     fitted = {name: _fitted(own, effects[name], name in tags) for name, own in estimates.items()}
     model = Model(fitted, spectra, fusion, (), tuple(histories), None, None, (), outcome.usual_shift)
     for cluster in {model.clusters[name] for name in carried}:
-        states[cluster] = CellStates.of(sample.joined(model.ranks(cluster)), keys)
-    halves = {name: Halves.of(modalities[name], own.matrix, own.loadings, keys) for name, own in estimates.items()}
+        states[cluster] = CellStates.of(sample.joined(model.ranks(cluster)), priorities)
+    halves = {
+        name: Halves.of(modalities[name], own.matrix, own.loadings, priorities) for name, own in estimates.items()
+    }
     checksums = {name: _checksums(own, modalities[name]) for name, own in fitted.items()}
     del estimates, members, last, carried  # Their arrays of cells by factors would outlast the rest of the fit.
 
-    sample, state_shifts = refine(sample, model.described_loadings, design, outcome, keys)
+    sample, state_shifts = refine(sample, model.described_loadings, design, outcome, priorities)
     outcome = replace(outcome, aligned=None)
     final = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
     priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, final, strict=True))
-    model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, keys))
-    model = with_shares(with_placements(model, sample, modalities, halves, rows, keys), settings.weights)
+    model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, priorities))
+    model = with_shares(with_placements(model, sample, modalities, halves, rows, priorities), settings.weights)
     if pairings:
         announce("tying")
-        model = tie(model, pairings, sample, keys, settings)
+        model = tie(model, pairings, sample, priorities, settings)
     return model, replace(sample, checksums=checksums), outcome
 
 
@@ -117,7 +122,7 @@ def _without_plain_noise(
     modalities: dict[str, Modality],
     effects: dict[str, BatchEffects],
     rows: dict[str, ndarray],
-    keys: ndarray,
+    priorities: ndarray,
     settings: Settings,
 ) -> dict[str, Estimate]:
     """Small panels without the directions that nothing shows to be signal, unless they were asked for as they are."""
@@ -125,7 +130,7 @@ def _without_plain_noise(
     for name, modality in modalities.items():
         options, shifts = settings.options[name], effects[name].shifts
         if estimates[name].amp is None and options.low_dim is None and not modality.is_tag:
-            sample = modality.take(mask := modality.first(keys[modality.cells], SAMPLED_CELLS))
+            sample = modality.take(mask := modality.first(priorities[modality.cells], SAMPLED_CELLS))
             values = sample.chunks.toarray() - sample.design @ shifts
             others = {other: own for other, own in estimates.items() if other != name}
             partners = Partners.of(others, rows, sample.cells).leading()
@@ -156,7 +161,7 @@ def _rows_of_cells(modalities: dict[str, Modality], n_cells: int) -> dict[str, n
 def _fitted(found: Estimate, effects: BatchEffects, is_tag: bool) -> FittedModality:
     per_entry, mean = 1 / np.sqrt(found.coverage), found.matrix.offsets[0]
     return FittedModality(
-        mean=steadied(mean, found.matrix) if found.n_borrowed else mean,
+        mean=shrunk_means(mean, found.matrix) if found.n_borrowed else mean,
         scale=found.matrix.scale * per_entry,
         loadings=found.loadings * per_entry[:, None],
         loading_scale=found.loading_scale,

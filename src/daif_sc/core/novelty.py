@@ -215,7 +215,13 @@ def _residuals(model: Model, whitened: dict[str, Whitened], n_cells: int) -> nda
 
 
 def novelty(
-    model: Model, kept: Sample, sample: Sample, whitened: dict[str, Whitened], keys: ndarray, *, are_known: bool = False
+    model: Model,
+    kept: Sample,
+    sample: Sample,
+    whitened: dict[str, Whitened],
+    priorities: ndarray,
+    *,
+    are_known: bool = False,
 ) -> Novelty:
     """For the cells of a `sample`, with their `whitened` values if they are new.
 
@@ -231,7 +237,7 @@ def novelty(
         has[np.ix_(cells, np.isin(names, side))] = False
     patterns = has @ 2.0 ** np.arange(len(names))
     for code in np.unique(patterns[patterns > 0]):
-        rows = sampled(keys, among=patterns == code)
+        rows = sampled(priorities, among=patterns == code)
         alike = kept_has[:, pattern := has[rows[0]]].all(1)
         if alike.sum() < min(4 * NEIGHBOURS, kept.n_cells / 2):
             alike = kept_has[:, pattern].any(1)

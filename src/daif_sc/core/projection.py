@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from .batch.alignment import settle
 from .batch.features import relative_sizes
-from .batch.points import Points, without
+from .batch.points import Points, unshifted
 from .batch.query import Atlas, Matched, beyond
 from .batch.shifts import apply_all
 from .data.design import Design
@@ -46,7 +46,7 @@ class _Mapper:
     features: dict[str, ndarray]
     effects: dict[str, BatchEffects]
     design: Design
-    keys: ndarray
+    priorities: ndarray
     sizes: dict[str, ndarray]
 
     def read(self) -> tuple[Sample, dict[str, Whitened]]:
@@ -68,7 +68,7 @@ class _Mapper:
         loadings = {name: own[self.features[name]] for name, own in points.loadings.items() if name in whitened}
         for name, own in loadings.items():
             points.beyond[name] = beyond(whitened[name].matrix, own, key, terms)
-        matched = atlas.match(points, batch, terms, self.keys)
+        matched = atlas.match(points, batch, terms, self.priorities)
         for name, own in loadings.items():
             matrix, known = whitened[name].matrix, self.effects[name]
             shifts = atlas.effects(name, matrix, own, whitened[name].cells, key, matched)
@@ -83,14 +83,14 @@ def project(
     features: dict[str, ndarray],
     design: Design,
     new: ndarray,
-    keys: ndarray,
+    priorities: ndarray,
 ) -> Projection:
     """`design` has the reference's terms and then any others. The effects of the terms in `new` are estimated here."""
     effects = {
         name: model.modalities[name].effects.extended(own.design.size, features[name])
         for name, own in modalities.items()
     }
-    mapper = _Mapper(model, modalities, features, effects, design, keys, {})
+    mapper = _Mapper(model, modalities, features, effects, design, priorities, {})
     if not len(new) and not model.state_shifts:
         return Projection(*mapper.read(), new, np.zeros(design.size))
 
@@ -106,10 +106,12 @@ def project(
     before = points.values.copy()
     apply_all(model.state_shifts, points, design)
     for key, matched in matches.items():
-        parts = atlas.parts(points, design.batches[key], np.intersect1d(matched.terms, np.flatnonzero(sizes)), keys)
-        settle(points, parts, atlas.points.values, keys, matched.points.on_scale(is_even=True).values, cuts=2)
+        parts = atlas.parts(
+            points, design.batches[key], np.intersect1d(matched.terms, np.flatnonzero(sizes)), priorities
+        )
+        settle(points, parts, atlas.points.values, priorities, matched.points.on_scale(is_even=True).values, cuts=2)
         apply_all([part.stored() for part in parts], points, design)
     unmatched = np.setdiff1d(new, [term for matched in matches.values() for term in matched.terms])
     shifts = points.shifts(sample, before)
     whitened = {name: replace(own, state_shifts=shifts.get(name)) for name, own in whitened.items()}
-    return Projection(without(sample, shifts), whitened, unmatched, sizes)
+    return Projection(unshifted(sample, shifts), whitened, unmatched, sizes)

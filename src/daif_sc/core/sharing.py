@@ -63,7 +63,7 @@ def _may_fuse(rule: Rule, pair: tuple[str, str]) -> bool:
 
 
 def share_factors(
-    own: dict[str, Estimate], rows: dict[str, ndarray], keys: ndarray, tags: set[str], settings: Settings
+    own: dict[str, Estimate], rows: dict[str, ndarray], priorities: ndarray, tags: set[str], settings: Settings
 ) -> tuple[dict[str, Estimate], list[tuple[str, str]]]:
     """Let each modality borrow from all others, in one test. Also returns the pairs in which one did."""
 
@@ -77,7 +77,7 @@ def share_factors(
         if before.amp is None or not lenders:
             return before, set()
         is_shared = (rows[name] >= 0) & np.any([rows[other] >= 0 for other in lenders], axis=0)
-        cells, limit = sampled(keys, MAX_PARTNER_CELLS, is_shared), settings.options[name].rank or MAX_RANK
+        cells, limit = sampled(priorities, MAX_PARTNER_CELLS, is_shared), settings.options[name].rank or MAX_RANK
         if not len(cells):
             return before, set()
         partners = Partners.of(lenders, rows, cells)
@@ -93,7 +93,11 @@ def share_factors(
 
 
 def through_states(
-    cluster: dict[str, Estimate], cells: dict[str, ndarray], rows: dict[str, ndarray], keys: ndarray, settings: Settings
+    cluster: dict[str, Estimate],
+    cells: dict[str, ndarray],
+    rows: dict[str, ndarray],
+    priorities: ndarray,
+    settings: Settings,
 ) -> tuple[dict[str, Estimate], CellStates]:
     """Find the cell states that the modalities of a fusion cluster show together, and let each borrow from them.
 
@@ -101,11 +105,13 @@ def through_states(
     between the types. Averaged over a state's cells, the rest stands clear of the noise.
     """
     ranks = {name: own.evidence.dim for name, own in cluster.items() if own.evidence.dim}
-    sample = Sample({name: cluster[name].evidence for name in ranks}, {name: cells[name] for name in ranks}, len(keys))
-    states = CellStates.of(sample.joined(ranks), keys)
+    sample = Sample(
+        {name: cluster[name].evidence for name in ranks}, {name: cells[name] for name in ranks}, len(priorities)
+    )
+    states = CellStates.of(sample.joined(ranks), priorities)
     if all(own.amp is None for own in cluster.values()):
         return cluster, states
-    chosen = sampled(keys, MAX_STATE_CELLS, np.any([rows[name] >= 0 for name in ranks], axis=0))
+    chosen = sampled(priorities, MAX_STATE_CELLS, np.any([rows[name] >= 0 for name in ranks], axis=0))
     shares = states.shares(sample.take(chosen).joined(ranks))
 
     def from_states(name: str) -> Estimate:

@@ -25,12 +25,14 @@ def with_placements(
     modalities: dict[str, Modality],
     halves: dict[str, Halves],
     rows: dict[str, ndarray],
-    keys: ndarray,
+    priorities: ndarray,
 ) -> Model:
     fitted, placements = dict(model.modalities), {}
     for cluster, (prior, evidence) in enumerate(model.by_cluster(sample)):
         shares = reproduced_shares(prior, sample, {name: halves[name] for name in model.ranks(cluster)})
-        found = fit_placements(prior, evidence, [(modalities[name], rows[name], shares[name]) for name in shares], keys)
+        found = fit_placements(
+            prior, evidence, [(modalities[name], rows[name], shares[name]) for name in shares], priorities
+        )
         for name, (weights, placement, technical) in zip(shares, found, strict=True):
             counts = not fitted[name].is_tag
             fitted[name] = replace(fitted[name], weights=weights * counts, technical=technical if counts else None)

@@ -45,11 +45,11 @@ class Halves:
     precisions: ndarray
 
     @classmethod
-    def of(cls, modality: Modality, matrix: Matrix, loadings: ndarray, keys: ndarray) -> Halves:
+    def of(cls, modality: Modality, matrix: Matrix, loadings: ndarray, priorities: ndarray) -> Halves:
         """`matrix` holds the whitened values."""
         signs = _dealt(loadings)
         # More cells have closer neighbours, so a fixed number also keeps the modalities' shares comparable.
-        mask = modality.first(keys[modality.cells], SEARCHED_CELLS)
+        mask = modality.first(priorities[modality.cells], SEARCHED_CELLS)
         matrix = replace(matrix, amplitude=quantise(matrix.amplitude**2)).take(mask)
         if modality.observed is not None:
             matrix = missing.at_mean(matrix)

@@ -41,13 +41,15 @@ class Cohort:
     coded_sizes: ndarray | float = np.inf
 
     @classmethod
-    def of(cls, latents: Latents | Pooled, scales: ndarray, coded: ndarray, target: Target, lots: ndarray) -> Cohort:
-        """`latents` are of the target's rows; `coded` and `lots` of all cells, labelled or not."""
+    def of(
+        cls, latents: Latents | Pooled, scales: ndarray, coded: ndarray, target: Target, priorities: ndarray
+    ) -> Cohort:
+        """`latents` are of the target's rows; `coded` and `priorities` of all cells, labelled or not."""
         centre, spread = 0.0, 1.0
         if target.task == "regression":
             centre, spread = float(target.values.mean()), float(target.values.std()) or 1.0
             target = replace(target, values=(target.values - centre) / spread)
-        return cls(latents, scales, coded[target.rows], target, centre, spread, *tuning_set(target, lots))
+        return cls(latents, scales, coded[target.rows], target, centre, spread, *tuning_set(target, priorities))
 
     @property
     def coded_scales(self) -> ndarray:
@@ -83,18 +85,20 @@ def factor_scales(model: Model) -> ndarray:
     return scales / np.sqrt(np.mean(scales**2))
 
 
-def cohort_of_cells(model: Model, sample: Sample, coded: ndarray, target: Target, head: str, lots: ndarray) -> Cohort:
-    """`lots` holds a uniform random number for each cell, by which folds and subsamples are drawn."""
-    target = bounded(target, lots, MAX_CELLS_WITH_DRAWS if head == "mlp" else MAX_CELLS)
-    return Cohort.of(Latents.of(model, sample, target.rows), factor_scales(model), coded, target, lots)
+def cohort_of_cells(
+    model: Model, sample: Sample, coded: ndarray, target: Target, head: str, priorities: ndarray
+) -> Cohort:
+    """`priorities` holds a uniform random number for each cell, by which folds and subsamples are drawn."""
+    target = bounded(target, priorities, MAX_CELLS_WITH_DRAWS if head == "mlp" else MAX_CELLS)
+    return Cohort.of(Latents.of(model, sample, target.rows), factor_scales(model), coded, target, priorities)
 
 
-def cohort_of_groups(model: Model, sample: Sample, coded: ndarray, target: Target, lots: ndarray) -> Cohort:
+def cohort_of_groups(model: Model, sample: Sample, coded: ndarray, target: Target, priorities: ndarray) -> Cohort:
     """The groups as samples, for a target that is constant within each.
 
     A cell says little about its donor, so a head on cells is shrunk far more than the donor's mean needs.
     """
-    target = bounded(target, lots, MAX_POOLED_CELLS)
+    target = bounded(target, priorities, MAX_POOLED_CELLS)
     cells, groups = Latents.of(model, sample, target.rows), target.units
     means, first = group_means(cells.mean, groups), np.unique(groups, return_index=True)[1]
     deviations = cells.mean - means[groups]
@@ -103,4 +107,4 @@ def cohort_of_groups(model: Model, sample: Sample, coded: ndarray, target: Targe
     scales = factor_scales(model) / max(np.sqrt(means.var(0).mean()), 1e-6)
     by_group = Target(target.task, np.arange(len(means)), target.values[first], target.classes)
     coded = group_means(coded[target.rows], groups)
-    return Cohort.of(Pooled(cells, groups, scatter), scales, coded, by_group, lots[target.rows[first]])
+    return Cohort.of(Pooled(cells, groups, scatter), scales, coded, by_group, priorities[target.rows[first]])

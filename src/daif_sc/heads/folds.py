@@ -13,23 +13,23 @@ HELD_OUT_CELLS = 2500
 MAX_GROUPED_TUNING_CELLS = 5000
 
 
-def bounded(target: Target, lots: ndarray, size: int) -> Target:
-    """At most `size` rows in the order of their keys, and among them some of every class, or of every donor.
+def bounded(target: Target, priorities: ndarray, size: int) -> Target:
+    """At most `size` rows in the order of their priorities, and among them some of every class, or of every donor.
 
-    `lots` holds a uniform random number for each cell.
+    `priorities` holds a uniform random number for each cell.
     """
-    drawn = lots[target.rows]
+    drawn = priorities[target.rows]
     strata = target.units if target.dependence else target.values if target.classes.size else None
     if strata is not None and len(drawn) > size:
         drawn *= np.minimum(1, np.bincount(strata) / len(drawn) * size / MIN_LABELLED)[strata]
     return target.take(np.argsort(drawn, kind="stable")[:size])
 
 
-def tuning_set(target: Target, lots: ndarray) -> tuple[ndarray, ndarray]:
+def tuning_set(target: Target, priorities: ndarray) -> tuple[ndarray, ndarray]:
     """The places in `target` of the rows to tune on, and their folds: -1 for those that are never held out."""
     size = FOLDS * HELD_OUT_CELLS if target.groups is None else MAX_GROUPED_TUNING_CELLS
-    places = np.flatnonzero(np.isin(target.rows, bounded(target, lots, size).rows))
-    folds = target.take(places).places(lots[target.rows[places]]) % FOLDS
+    places = np.flatnonzero(np.isin(target.rows, bounded(target, priorities, size).rows))
+    folds = target.take(places).places(priorities[target.rows[places]]) % FOLDS
     if target.groups is None:
         folds[folds >= np.ceil(FOLDS * HELD_OUT_CELLS / len(places))] = -1
     return places, folds

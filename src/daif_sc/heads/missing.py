@@ -7,6 +7,7 @@ import pandas as pd
 from numpy import ndarray
 from scipy.special import fdtrc
 
+from ..core.data.sampling import sampled
 from ..core.fitted import Model
 from ..core.mixture.evidence import Sample
 from ..runtime.log import warn
@@ -39,9 +40,9 @@ def check_censoring(time: pd.Series, event: pd.Series) -> None:
         )
 
 
-def check_labelled(model: Model, sample: Sample, rows: ndarray, lots: ndarray, name: str) -> None:
+def check_labelled(model: Model, sample: Sample, rows: ndarray, priorities: ndarray, name: str) -> None:
     """Warn if the cells' factors tell which are the `rows` that have the target."""
-    cells = np.argsort(lots)[:MAX_CELLS]
+    cells = sampled(priorities, MAX_CELLS)
     has = np.isin(cells, rows).astype(float)
     # Each factor costs a degree of freedom, and a few cells can stand apart by chance.
     if has.std() == 0 or min(has.sum(), len(has) - has.sum()) < len(has) / 20:
@@ -54,7 +55,7 @@ def check_labelled(model: Model, sample: Sample, rows: ndarray, lots: ndarray, n
     explained = 1 - left * (len(has) - 1) / free
     if explained > MIN_EXPLAINED and fdtrc(rank, free, (1 - left) / rank * free / max(left, 1e-12)) < SIGNIFICANCE:
         warn(
-            f"The {len(lots) - len(rows)} cells without {name!r} are not a random part of the data: the factors tell "
-            f"them from the rest (R² {explained:.2f}). They may be of a kind without a label, or below a limit of "
+            f"The {len(priorities) - len(rows)} cells without {name!r} are not a random part of the data: the factors "
+            f"tell them from the rest (R² {explained:.2f}). They may be of a kind without a label, or below a limit of "
             "detection. The predictor never saw such cells, so its answers for them are doubtful."
         )

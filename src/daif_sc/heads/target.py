@@ -70,12 +70,12 @@ class Target:
         groups = None if self.groups is None else self.groups[index]
         return replace(self, rows=self.rows[index], values=self.values[index], groups=groups)
 
-    def places(self, lots: ndarray) -> ndarray:
-        """Each row's place, shared within a group, in an order by class or event status and then by random `lots`."""
-        by_lot = np.argsort(lots, kind="stable")
-        leaders = by_lot[np.unique(self.units[by_lot], return_index=True)[1]]
+    def places(self, priorities: ndarray) -> ndarray:
+        """Each row's place, shared within a group, in an order by class or event status and then by `priorities`."""
+        by_priority = np.argsort(priorities, kind="stable")
+        leaders = by_priority[np.unique(self.units[by_priority], return_index=True)[1]]
         strata = self.values[:, 1] if self.task == "survival" else self.values * bool(self.classes.size)
-        return np.argsort(np.lexsort((lots[leaders], strata[leaders])))[self.units]
+        return np.argsort(np.lexsort((priorities[leaders], strata[leaders])))[self.units]
 
 
 def as_numbers(column: pd.Series, role: str) -> ndarray:

@@ -83,7 +83,7 @@ def fit_predictor(
     for modalities in patterns(len(names)):
         having = pool[cohort.latents.measured[pool][:, modalities].all(1)]
         are_enough = len(having) >= min(MIN_LABELLED, len(pool))
-        # Rows stand in the order of their lots, so the first ones are a random choice.
+        # Rows stand in the order of their priorities, so the first ones are a random choice.
         rows = (having if are_enough else pool)[: MAX_JUDGING_CELLS if target.classes.size else None]
         found = heads.unseen(cohort, rows, dict(zip(names, modalities, strict=True)), is_calibrated)
         if is_calibrated:
@@ -164,7 +164,7 @@ def _fit_networks(cohort: Cohort, starts: list[Head], seed: int) -> Heads:
 
     def fit(fold: int) -> Head:
         rows = np.flatnonzero(~np.isin(target.units, target.units[cohort.held_out(fold)]))
-        # Rows stand in the order of their lots, so the last ones are a random choice.
+        # Rows stand in the order of their priorities, so the last ones are a random choice.
         stopping = np.arange(len(rows)) >= len(rows) - min(len(target) // 10, MAX_JUDGING_CELLS)
         if has_all_folds:
             stopping = np.isin(target.units[rows], target.units[cohort.held_out((fold + 1) % count)])

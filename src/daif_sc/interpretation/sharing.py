@@ -61,11 +61,11 @@ def _resolved(signal: ndarray, noise: ndarray) -> float:
 
 @dataclass(frozen=True)
 class Sharing:
-    """The reference's cells, with `keys` that say which of them a subsample takes."""
+    """The reference's cells, with `priorities` that say which of them a subsample takes."""
 
     model: Model
     sample: Sample
-    keys: ndarray
+    priorities: ndarray
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
@@ -89,7 +89,7 @@ class Sharing:
             return 0.0, self.own(target)
         signal = self.signals[target]
         is_paired = signal.is_measured & np.any([self.signals[name].is_measured for name in sources], axis=0)
-        if len(cells := sampled(self.keys, SAMPLED_CELLS, is_paired)) < MIN_SHARED_CELLS:
+        if len(cells := sampled(self.priorities, SAMPLED_CELLS, is_paired)) < MIN_SHARED_CELLS:
             return np.nan, np.nan
         inputs, noise = np.hstack([self._inputs(name, cells) for name in sources]), signal.noise(cells)
         before, after = held_out_errors(inputs, signal.values[cells], signal.weight[cells])
@@ -101,7 +101,7 @@ class Sharing:
     def own(self, name: str) -> float:
         """The share of a modality's signal that its own evidence recovers: the variance of the posterior mean."""
         signal, fitted = self.signals[name], self.model.modalities[name]
-        if len(cells := sampled(self.keys, SAMPLED_CELLS, signal.is_measured)) < MIN_SHARED_CELLS:
+        if len(cells := sampled(self.priorities, SAMPLED_CELLS, signal.is_measured)) < MIN_SHARED_CELLS:
             return np.nan
         found = posterior(self.model.marginal(name), self.sample.joined({name: fitted.rank}).take(cells))
         loadings = fitted.loadings * ~fitted.is_technical

@@ -153,7 +153,7 @@ def cell_positions(mdata: MuData, name: str) -> ndarray:
     return positions
 
 
-def cell_keys(mdata: MuData, seed: int) -> ndarray:
+def cell_priorities(mdata: MuData, seed: int) -> ndarray:
     """A uniform number for each cell that follows its name, so subsamples do not depend on the cells' order."""
     hashes = pd.util.hash_array(names(mdata.obs_names), hash_key=f"{seed:016x}"[-16:], categorize=False)
     return (hashes + 1.0) / 2.0**64

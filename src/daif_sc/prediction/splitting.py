@@ -12,6 +12,7 @@ from mudata import MuData
 from numpy import ndarray
 
 from ..assays.recipes import Recipe
+from ..core.data.sampling import sampled
 from ..donors.columns import MIN_GROUPS
 from ..heads.target import MIN_LABELLED, Target
 from ..io.container import cell_positions
@@ -24,9 +25,9 @@ from ..runtime.errors import InputError, spell
 from ..storage.reference import Reference
 
 
-def held_out_part(target: Target, fraction: float, lots: ndarray) -> Target:
+def held_out_part(target: Target, fraction: float, priorities: ndarray) -> Target:
     """That share of the labelled cells, or of their groups, and of each class."""
-    places = target.places(lots[target.rows])
+    places = target.places(priorities[target.rows])
     held_out = target.take(np.floor(fraction * (places + 1)) > np.floor(fraction * places))
     if len(held_out) < MIN_LABELLED:
         problem = f"{len(held_out)} labelled cells; {MIN_LABELLED}"
@@ -37,7 +38,7 @@ def held_out_part(target: Target, fraction: float, lots: ndarray) -> Target:
     raise InputError(f"{spell('sample_split')} leaves {problem} are needed.", "sample_split")
 
 
-def refit_without(mdata: MuData, reference: Reference, cells: ndarray, lots: ndarray) -> Reference:
+def refit_without(mdata: MuData, reference: Reference, cells: ndarray, priorities: ndarray) -> Reference:
     """The recipes, the features and the fusion clusters stay those of the reference. Tags are left out."""
     model, stored = reference.model, reference.parameters
     stored |= {"weights": None, "pairs": reference.pairs and as_table(reference.pairs, reference.recipes)}
@@ -49,7 +50,7 @@ def refit_without(mdata: MuData, reference: Reference, cells: ndarray, lots: nda
     # Refuses data that has been normalised since.
     for name in recipes:
         rows = cell_positions(mdata, name)
-        read_cells(mdata, reference, rows[np.argsort(lots[rows])[:CELLS_TO_CHECK]], [name])
+        read_cells(mdata, reference, sampled(priorities, CELLS_TO_CHECK, rows), [name])
     rest = part_of(mdata, reference, np.setdiff1d(np.arange(mdata.n_obs), cells), list(recipes))
     for name, recipe in recipes.items():
         adata = rest.mod[name]

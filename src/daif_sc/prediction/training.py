@@ -18,7 +18,7 @@ from ..heads.missing import check_labelled
 from ..heads.residual import affordable_cells
 from ..heads.scores import modality_scores, score_table, summary
 from ..heads.training import HEADS, fit_group_predictor, fit_predictor
-from ..io.container import cell_keys
+from ..io.container import cell_priorities
 from ..io.names import names
 from ..reference.rereading import OwnData, features_of, read_cells
 from ..runtime.arguments import one_of, share
@@ -49,21 +49,21 @@ def train(
     sample_split: float | None,
     seed: int,
 ) -> Trained:
-    lots, target, refitted = cell_keys(mdata, seed), study.target, None
+    priorities, target, refitted = cell_priorities(mdata, seed), study.target, None
     if sample_split is not None:
-        target = held_out_part(target, sample_split, lots)
-        reference = refitted = refit_without(mdata, reference, target.rows, lots)
+        target = held_out_part(target, sample_split, priorities)
+        reference = refitted = refit_without(mdata, reference, target.rows, priorities)
         sample = read_cells(mdata, refitted, target.rows, list(refitted.model.modalities)).sample
     model = reference.model
     check_removed(mdata, reference.terms.batches, target.rows, target.values, study.names)
-    check_labelled(model, sample, study.target.rows, lots, study.names[0])
+    check_labelled(model, sample, study.target.rows, priorities, study.names[0])
     sizes = prior_sizes(study.covariates, study.coded[target.rows])
-    cohort = replace(cohort_of_cells(model, sample, study.coded, target, head, lots), coded_sizes=sizes)
+    cohort = replace(cohort_of_cells(model, sample, study.coded, target, head, priorities), coded_sizes=sizes)
     sources = _sources(OwnData(mdata, reference, sample), cohort)
     predictor, held_out, fewer = fit_predictor(model, cohort, head, sources, seed)
     by_group = None
     if target.groups is not None and is_constant_within(target.values, target.groups):
-        cohort = replace(cohort_of_groups(model, sample, study.coded, target, lots), coded_sizes=sizes)
+        cohort = replace(cohort_of_groups(model, sample, study.coded, target, priorities), coded_sizes=sizes)
         by_group, held_out, fewer = fit_group_predictor(model, cohort)
     seen = [name for name in model.modalities if sample.measured(name)[target.rows].any()]
     trained = Trained(

@@ -27,7 +27,7 @@ from .hdf5 import check_raw, closing, proteins_in_obsm, read_as, read_h5mu
 from .metadata import column_name, read_metadata
 from .orientation import orient
 from .runs import run_files
-from .table import Dialect, read_matrix
+from .table import Dialect, read_table
 
 
 class Input(NamedTuple):
@@ -65,7 +65,7 @@ def locate(argument: str) -> Input:
     return Input(name, existing(Path(os.path.expanduser(rest))))
 
 
-def spread(flag: str, pairs: Sequence[tuple[str, Any]], names: Collection[str]) -> dict[str, Any]:
+def by_name(flag: str, pairs: Sequence[tuple[str, Any]], names: Collection[str]) -> dict[str, Any]:
     """A repeated `[NAME=]VALUE` flag as a dict by modality. A value without a name serves for the rest."""
     values = dict(pairs)
     if unknown := [name for name in values if name and name not in names]:
@@ -127,7 +127,7 @@ def _combine(
     has_proteins = any(assay_of_name(name) == "adt" and not is_tag_name(name) for name in named)
     for source in inputs:
         if source.kind == "table":
-            tables[source.modality] = read_matrix(source.path, dialect)
+            tables[source.modality] = read_table(source.path, dialect)
         parts = {} if source.kind == "table" else _read_matrices(source, not has_proteins)
         if parts and (source.kind == "run" or cells is None):
             cells, are_called = next(iter(parts.values())).obs_names, source.kind == "run"
@@ -143,7 +143,7 @@ def _combine(
                 )
             paths[name] = source.path
         matrices |= parts
-    given = spread(spell("samples_in"), samples_in, tables)
+    given = by_name(spell("samples_in"), samples_in, tables)
     for name, table in tables.items():
         if cells is not None and (joined := join_to_cells(name, table, cells, are_called)) is not None:
             tables[name], given[name] = joined, "rows"

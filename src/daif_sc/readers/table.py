@@ -64,7 +64,7 @@ def _check_names(grid: Grid) -> None:
             )
 
 
-def read_matrix(path: Path, dialect: Dialect) -> pd.DataFrame:
+def read_table(path: Path, dialect: Dialect) -> pd.DataFrame:
     """The numbers as they stand in the file, with text for the names of rows and columns."""
     grid = read_grid(path, dialect.encoding)
     grid.require_names(grid.names)

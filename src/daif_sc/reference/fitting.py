@@ -20,7 +20,7 @@ from ..core.batch.effects import Outcome
 from ..core.mixture.evidence import Sample
 from ..core.pairing.tying import described_cells
 from ..core.spectral.estimate import MAX_RANK
-from ..io.container import cell_keys, read_source
+from ..io.container import cell_priorities, read_source
 from ..io.names import names
 from ..runtime.errors import InputError, spell
 from ..runtime.log import logger, warn
@@ -66,7 +66,7 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     pairings = [pairing(own, recipes, readers) for own in pairs]
     del readers
     settings = replace(plan.settings, is_cohort=is_cohort(mdata, recipes.values(), design))
-    model, sample, outcome = core.fit(modalities, design, cell_keys(mdata, settings.seed), settings, pairings)
+    model, sample, outcome = core.fit(modalities, design, cell_priorities(mdata, settings.seed), settings, pairings)
     check_ties(model)
     _report_batches(outcome, terms, review)
     check_sample(sample)

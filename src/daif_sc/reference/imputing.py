@@ -19,7 +19,7 @@ from ..heads.imputation import Imputer
 from ..heads.latents import Latents, factor_columns
 from ..heads.residual import affordable_cells
 from ..heads.target import MIN_LABELLED
-from ..io.container import cell_keys
+from ..io.container import cell_priorities
 from ..io.names import examples
 from ..runtime.errors import InputError, spell
 from ..runtime.log import logger
@@ -102,10 +102,10 @@ def _train(data: OwnData, target: str, sources: list[str]) -> tuple[Imputer, Fea
 
     Those have all of these modalities, and are as many as the widest source affords.
     """
-    model, keys = data.reference.model, cell_keys(data.mdata, data.reference.parameters["rng"])
+    model, priorities = data.reference.model, cell_priorities(data.mdata, data.reference.parameters["rng"])
     paired = np.all([data.sample.measured(name) for name in (target, *sources)], axis=0)
     size = min(MAX_CELLS, *(affordable_cells(len(model.modalities[name].loadings)) for name in sources))
-    if len(cells := sampled(keys, size, paired)) < MIN_LABELLED:
+    if len(cells := sampled(priorities, size, paired)) < MIN_LABELLED:
         return None
     latents, columns = Latents.of(model, data.sample, cells), factor_columns(model)
     read = [_features(data, data.reference, name, cells, latents.mean[:, columns[name]]) for name in (target, *sources)]

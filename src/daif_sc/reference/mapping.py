@@ -20,7 +20,7 @@ from ..core.fitted import Model
 from ..core.mixture.evidence import Sample
 from ..core.projection import MIN_NEW_BATCH, project
 from ..core.whitened import Whitened
-from ..io.container import Source, cell_keys, has_matrix, per_modality, read_source, require_mudata, var_of
+from ..io.container import Source, cell_priorities, has_matrix, per_modality, read_source, require_mudata, var_of
 from ..io.names import examples, names
 from ..io.transaction import check_copy
 from ..runtime.errors import InputError, either
@@ -120,10 +120,10 @@ def read_query(
         count, overlap[name] = len(features[name]), len(features[name]) / len(recipe.used)
         logger.info(f"{name}: the query has {count} of the model's {len(recipe.used)} features ({overlap[name]:.0%})")
     new = _new_batches(model, modalities, labels)
-    keys = cell_keys(query, reference.parameters["rng"]) if len(new) else np.zeros(query.n_obs)
+    priorities = cell_priorities(query, reference.parameters["rng"]) if len(new) else np.zeros(query.n_obs)
     if len(new) and model.kept is None:
         model = replace(model, kept=drawn_cells(model))
-    found = project(model, modalities, features, design, new, keys)
+    found = project(model, modalities, features, design, new, priorities)
     if len(matched := np.setdiff1d(new, found.unmatched)):
         logger.info(f"new batches: {effect_sizes(names(labels)[matched], found.sizes[matched])}")
     review.note(unmatched_in_query(names(labels)[found.unmatched]))

@@ -11,7 +11,7 @@ from ..core.data.sampling import sampled
 from ..core.mixture.subsample import KEPT_CELLS
 from ..core.neighbours import nearest_of
 from ..io.columns import read_batches
-from ..io.container import cell_keys
+from ..io.container import cell_priorities
 from ..io.names import names
 from ..storage.reference import Reference
 
@@ -20,7 +20,7 @@ def batch_mixing(mdata: MuData, reference: Reference, joint: ndarray) -> pd.Data
     """A row for each batch: the share of its cells' neighbours that are its `own`, and what is `expected` if mixed."""
     if not (keys := [key for key, labels in reference.terms.batches.items() if len(labels) > 1]):
         return None
-    cells = sampled(cell_keys(mdata, reference.parameters["rng"]), KEPT_CELLS)
+    cells = sampled(cell_priorities(mdata, reference.parameters["rng"]), KEPT_CELLS)
     nearest, tables = nearest_of(joint[cells], joint[cells], are_known=True)[0], []
     for key in keys:
         codes, labels = read_batches(mdata, key)

@@ -14,7 +14,7 @@ from ..core.mixture.evidence import Sample
 from ..core.mixture.subsample import kept_cells
 from ..core.novelty import Novelty, novelty
 from ..core.projection import MIN_NEW_BATCH
-from ..io.container import cell_keys
+from ..io.container import cell_priorities
 from ..runtime.errors import spell
 from ..runtime.log import logger, quietly, warn
 from ..runtime.threads import announce
@@ -55,7 +55,7 @@ def cells_of(holder: MuData, reference: Reference, key: str) -> Sample | None:
     if reference.model.is_published:
         return drawn_cells(reference.model)
     if reference.model.kept is None and (own := training_sample(holder, reference, key)) is not None:
-        return kept_cells(own, cell_keys(holder, reference.parameters["rng"]))
+        return kept_cells(own, cell_priorities(holder, reference.parameters["rng"]))
     return reference.model.kept
 
 
@@ -70,13 +70,13 @@ def find_novelty(
             "novelty is not scored: this older model keeps no cells, and the reference no longer has their evidence"
         )
         return Novelty(*np.full((2, query.n_obs), np.nan, np.float32))
-    keys, whitened = cell_keys(query, seed), data.whitened if isinstance(data, Query) else {}
-    before = found = novelty(reference.model, kept, data.sample, whitened, keys, are_known=query is holder)
+    priorities, whitened = cell_priorities(query, seed), data.whitened if isinstance(data, Query) else {}
+    before = found = novelty(reference.model, kept, data.sample, whitened, priorities, are_known=query is holder)
     # What cells of one kind share may be their biology.
     if isinstance(data, Query) and not data.has_new_batches and found.is_varied and np.mean(found.score > 1) > SUSPECT:
         with quietly():
             corrected = read_query(query, reference, **options, is_batch=True)
-        after = novelty(reference.model, kept, corrected.sample, corrected.whitened, keys)
+        after = novelty(reference.model, kept, corrected.sample, corrected.whitened, priorities)
         found = replace(found, score=np.minimum(found.score, after.score))
     if (is_moved := (before.score > 1) & (found.score <= 1)).mean() > SUSPECT:
         logger.info(

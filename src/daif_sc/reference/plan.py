@@ -9,10 +9,10 @@ from typing import Any, get_args
 
 from mudata import MuData
 
-from ..core.checks import check_prior_size
 from ..core.data.modality import Options
 from ..core.fusion.clustering import Rule
 from ..core.fusion.dependence import MEASURES, Measure, by_repetition
+from ..core.refusals import check_prior_size
 from ..core.settings import Settings
 from ..core.spectral.estimate import MAX_RANK
 from ..io.container import choose_modalities, has_matrix, per_modality

@@ -18,7 +18,7 @@ from ..core.spectral import missing
 from ..core.spectral.svd import CONVERGED, Subspace, edge
 from ..core.whitened import Whitened
 from ..interpretation.programs import Rotation, agreement, rotate
-from ..io.container import cell_keys
+from ..io.container import cell_priorities
 from ..io.names import names
 from ..runtime.errors import InputError
 from ..runtime.log import warn
@@ -135,7 +135,7 @@ def find_programs(data: OwnData, count: int | None, groups: ndarray | None) -> t
     rotation = replace(rotation, centre=centre, mixing=mixing)
     activities, top = rotation.activities(factors), _top_features(reference, rotation)
 
-    cells = sampled(cell_keys(data.mdata, reference.parameters["rng"]), MAX_CELLS)
+    cells = sampled(cell_priorities(data.mdata, reference.parameters["rng"]), MAX_CELLS)
     reproduced, squares = _reproduced(data, rotation, _halves(cells, groups)), np.sum(rotation.stacked**2, axis=0)
     kinds = _kinds(model, data.sample.take(cells := np.sort(cells)), factors[cells], activities[cells], top)
     return Programs(rotation, _names(top), kinds, squares / squares.sum(), *reproduced), activities

@@ -9,7 +9,7 @@ from mudata import MuData
 from ..core.fitted import Model
 from ..get._reading import factor_names, own_cells
 from ..interpretation.sharing import Sharing, factor_signals
-from ..io.container import cell_keys, require_mudata
+from ..io.container import cell_priorities, require_mudata
 from ..runtime.arguments import one_of
 from ..runtime.errors import blames
 from ..runtime.threads import running
@@ -60,7 +60,7 @@ def variance_explained(
         return _by_factor(load_reference(require_mudata(mdata), key).model)
     with running():
         reference, sample = own_cells(mdata, key)
-        sharing = Sharing(reference.model, sample, cell_keys(mdata, reference.parameters["rng"]))
+        sharing = Sharing(reference.model, sample, cell_priorities(mdata, reference.parameters["rng"]))
         return _by_pair(sharing) if by == "pair" else _by_modality(sharing)
 
 

@@ -41,13 +41,13 @@ class Part(Shifted):
     proven_shift: float | None = None
 
     @classmethod
-    def of(cls, points: Points, term: int, rows: ndarray, columns: ndarray, keys: ndarray, **most: int) -> Part:
-        states = States.of(points.values[np.ix_(rows, columns)], keys[rows], **most)
+    def of(cls, points: Points, term: int, rows: ndarray, columns: ndarray, priorities: ndarray, **most: int) -> Part:
+        states = States.of(points.values[np.ix_(rows, columns)], priorities[rows], **most)
         return cls(states, np.zeros_like(states.centres), np.ones(len(states.sizes)), term, rows, columns)
 
-    def aim(self, points: Points, target: ndarray, keys: ndarray) -> None:
+    def aim(self, points: Points, target: ndarray, priorities: ndarray) -> None:
         """Take the shifts that bring each state's cells to the mean of their `target` values."""
-        place = np.ix_(sampled(keys, MAX_CELLS, self.rows), self.columns)
+        place = np.ix_(sampled(priorities, MAX_CELLS, self.rows), self.columns)
         shares = self.states.shares(points.values[place])
         self.shifts = shares.T @ (points.values[place] - target[place]) / (shares.sum(0)[:, None] + 1e-9)
 
@@ -61,7 +61,7 @@ class Part(Shifted):
         return StateShifts(self.term, self.columns, states.centres, states.sizes, states.radius, self.shifts)
 
 
-def parts_of(points: Points, batch: ndarray, terms: Sequence[int] | ndarray, keys: ndarray) -> list[Part]:
+def parts_of(points: Points, batch: ndarray, terms: Sequence[int] | ndarray, priorities: ndarray) -> list[Part]:
     """A part for each batch; or, where its cells are mostly unpaired, one for each of its modalities."""
     wanted, order = [], np.argsort(batch, kind="stable")
     for term in terms:
@@ -74,7 +74,7 @@ def parts_of(points: Points, batch: ndarray, terms: Sequence[int] | ndarray, key
     # Parts are matched to those that have all of their columns, so one must have all.
     if wanted and max(len(columns) for *_, columns in wanted) < len(np.unique(np.concatenate([w[2] for w in wanted]))):
         wanted = [(term, rows, own) for term, rows, columns in wanted for own in points.split(columns)]
-    return list(parallel_map(lambda own: Part.of(points, *own, keys), wanted))
+    return list(parallel_map(lambda own: Part.of(points, *own, priorities), wanted))
 
 
 def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0, is_new: bool = False) -> bool:
@@ -124,34 +124,36 @@ def _island(points: Points, waiting: list[Part], least_usual: float) -> list[Par
     return members
 
 
-def align(points: Points, parts: list[Part], keys: ndarray, least_usual: float) -> list[list[Part]]:
+def align(points: Points, parts: list[Part], priorities: ndarray, least_usual: float) -> list[list[Part]]:
     """Give the parts their shifts, and return them by island. The most varied seeds an island, and the others join."""
     waiting = sorted(parts, key=lambda own: (-len(own.columns), -own.states.diameter * np.sqrt(own.states.sizes.sum())))
     islands = []
     while waiting:
         islands.append(_island(points, waiting, least_usual))
-        fit(points, islands[-1], keys, points.values[:0])
+        fit(points, islands[-1], priorities, points.values[:0])
     return islands
 
 
-def settle(points: Points, parts: list[Part], anchors: ndarray, keys: ndarray, target: ndarray, cuts: int) -> None:
+def settle(
+    points: Points, parts: list[Part], anchors: ndarray, priorities: ndarray, target: ndarray, cuts: int
+) -> None:
     """Give shifts to parts that were matched before, on other factors. That match put their cells at `target`."""
     for part in parts:
-        part.aim(points, target, keys)
-    fit(points, parts, keys, anchors, cuts)
+        part.aim(points, target, priorities)
+    fit(points, parts, priorities, anchors, cuts)
 
 
-def fit(points: Points, parts: list[Part], keys: ndarray, anchors: ndarray, cuts: int = 2) -> None:
+def fit(points: Points, parts: list[Part], priorities: ndarray, anchors: ndarray, cuts: int = 2) -> None:
     """From the parts' shifts to the model's. Parts with more columns go first, and are anchors to the others."""
     most = int(np.clip(FITTED_CELLS // max(len(parts), 1), 100, MAX_CELLS))
     for view in sorted({tuple(part.columns) for part in parts}, key=lambda own: (-len(own), own)):
         free = [part for part in parts if tuple(part.columns) == view]
-        rows = [sampled(keys, most, part.rows) for part in free]
+        rows = [sampled(priorities, most, part.rows) for part in free]
         cells, known = [points.values[np.ix_(own, view)] for own in rows], anchors[:, view]
         known = known[~np.isnan(known).any(1)]
         if len(free) > 1 or len(known):
             starts = [part.moving(own) for part, own in zip(free, cells, strict=True)]
-            order = np.r_[*(keys[own] for own in rows), np.linspace(0, 1, len(known))]
+            order = np.r_[*(priorities[own] for own in rows), np.linspace(0, 1, len(known))]
             for part, found in zip(free, fit_shifts(cells, starts, known, order, cuts), strict=True):
                 part.states, part.shifts, part.shared = found.states, found.shifts, found.shared
         moved = np.full((sum(map(len, rows)), anchors.shape[1]), np.nan, np.float32)

@@ -105,18 +105,18 @@ def _shifted(tally: _Tally) -> tuple[list[Shifted], float]:
 
 
 def fit_shifts(
-    cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: ndarray, keys: ndarray, cuts: int = 2
+    cells: Sequence[ndarray], starts: Sequence[ndarray], anchors: ndarray, priorities: ndarray, cuts: int = 2
 ) -> list[Shifted]:
     """For each batch's `cells`, which a first move has put at `starts`. The `anchors` stay where they are.
 
-    `keys` order all of these cells at random. States that are cut on a rough start follow the batches, so there are
-    two `cuts`. From a good start, a second only lets a batch drift toward one side of a type.
+    `priorities` order all of these cells at random. States that are cut on a rough start follow the batches, so there
+    are two `cuts`. From a good start, a second only lets a batch drift toward one side of a type.
     """
     raw = [own.astype(np.float32) for own in (*cells, anchors)]
     moved = [*starts, raw[-1]]
-    size, departure = int(np.clip(len(keys) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
+    size, departure = int(np.clip(len(priorities) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
     for _ in range(cuts):
-        sample = np.vstack(moved)[sampled(keys, 100 * size)]
+        sample = np.vstack(moved)[sampled(priorities, 100 * size)]
         centres = partition(sample, size)
         squares = np.sum((sample - centres[distances(sample, centres).argmin(1)]) ** 2, axis=0)
         noise, counts = np.sqrt(squares / max(len(sample) - size, 1)) + 1e-9, np.ones((len(raw), len(centres)))

@@ -19,13 +19,13 @@ from ..data.modality import BatchEffects, Modality, Options
 from ..data.sampling import sampled
 from ..data.tall import fill, summed
 from ..mixture.evidence import Sample
-from ..mixture.seeding import group_means
+from ..mixture.seeding import weighted_means
 from ..spectral import missing
 from ..spectral.estimate import Estimate, first_estimate
 from ..spectral.whitening import Decomposition
 from .alignment import FITTED_CELLS, align, parts_of, settle, usual_shift
 from .features import calibrate, regression, relative_sizes, within_states
-from .points import Points, Position, unbiased, without
+from .points import Points, Position, unbiased, unshifted
 from .quality import failed_batches, relative_noise, with_noise
 from .shifts import StateShifts, apply_all
 from .shrinkage import proven_shares
@@ -82,13 +82,13 @@ def _beyond(residual: ndarray, modality: Modality) -> dict[int, Position]:
     return beyond
 
 
-def _state_labels(values: ndarray, keys: ndarray, *, coarse: bool = False) -> ndarray:
-    states = States.of(values, keys)
+def _state_labels(values: ndarray, priorities: ndarray, *, coarse: bool = False) -> ndarray:
+    states = States.of(values, priorities)
     centres = states.types(states.diameter + states.radius, states.radius).centres if coarse else states.centres
     return fill(np.empty(len(values), int), lambda rows: distances(values[rows], centres).argmin(1))
 
 
-def _remove_covariates(points: Points, design: Design, keys: ndarray) -> None:
+def _remove_covariates(points: Points, design: Design, priorities: ndarray) -> None:
     """By their slopes within cell types, so that types which differ in a covariate stay apart."""
     covariates = design.values[:, 1 + design.n_keys :]
     for own, measured in zip(points.slices.values(), points.measured.T, strict=True) if covariates.size else ():
@@ -98,15 +98,15 @@ def _remove_covariates(points: Points, design: Design, keys: ndarray) -> None:
             within = Design.intercept(len(x)).beside(np.unique(labels, return_inverse=True)[1])
             centred = x - (within.tdot(x) / within.tdot(np.ones((len(x), 1))))[within.terms[:, 1]]
             corrected = values - x @ np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ values)
-            labels = _state_labels(corrected, keys[measured], coarse=True) * (groups.max() + 1) + groups
+            labels = _state_labels(corrected, priorities[measured], coarse=True) * (groups.max() + 1) + groups
         points.values[measured, own] = corrected
 
 
-def _align_keys(points: Points, design: Design, keys: ndarray, least_usual: float) -> tuple[ndarray, float]:
+def _align_keys(points: Points, design: Design, priorities: ndarray, least_usual: float) -> tuple[ndarray, float]:
     """Move the points, one key after another. Returns each term's island, and the usual shift."""
     island, placed = np.zeros(design.size, int), []
     for batch in design.batches:
-        islands = align(points, parts_of(points, batch, np.unique(batch), keys), keys, least_usual)
+        islands = align(points, parts_of(points, batch, np.unique(batch), priorities), priorities, least_usual)
         parts = [part for members in islands for part in members]
         apply_all([part.stored() for part in parts], points, design)
         placed += parts
@@ -120,12 +120,12 @@ def _align_keys(points: Points, design: Design, keys: ndarray, least_usual: floa
     return island, max(usual_shift(placed), least_usual)
 
 
-def _states(points: Points, name: str, modality: Modality, island: ndarray, keys: ndarray) -> ndarray:
+def _states(points: Points, name: str, modality: Modality, island: ndarray, priorities: ndarray) -> ndarray:
     """A code for each row that only cells alike share, and never those of different islands."""
     states = replace(modality.design, terms=island[modality.design.terms]).groups()
     if name in points.slices:
         values = np.nan_to_num(points.values[modality.cells, points.slices[name]])
-        states = states + (states.max() + 1) * _state_labels(values, keys[modality.cells])
+        states = states + (states.max() + 1) * _state_labels(values, priorities[modality.cells])
     return np.unique(states, return_inverse=True)[1]
 
 
@@ -138,7 +138,7 @@ def _feature_effects(
     if modality.observed is not None:
         chunks = missing.filled(replace(estimate.matrix, chunks=chunks), factors, loadings)
     measure, n_cells, sampling = within_states(design, states, weight)
-    means, lengths = group_means(factors, weight, states)[1], np.sum(loadings**2, axis=0)
+    means, lengths = weighted_means(factors, weight, states)[1], np.sum(loadings**2, axis=0)
     within = summed(lambda rows: weight[rows] @ (factors[rows] - means[states[rows]]) ** 2, len(weight)) * lengths
     n_features = modality.shape[1] if estimate.decomposition is None else estimate.decomposition.n_features
     (levels, shifts), scale = measure(chunks), estimate.matrix.scale.astype(np.float32)
@@ -154,14 +154,14 @@ def _feature_effects(
 
 
 def _match(
-    modalities: dict[str, Modality], options: dict[str, Options], design: Design, keys: ndarray, seed: int
+    modalities: dict[str, Modality], options: dict[str, Options], design: Design, priorities: ndarray, seed: int
 ) -> tuple[dict[str, Estimate], Points]:
     """With all that the design explains taken out, so that no factor is spent on it."""
 
     def estimate(name: str) -> Estimate:
         own, weight = modalities[name], modalities[name].row_precision
         shifts = regression(own.design, weight, design.size) @ design_sums(own.chunks, own.design.weighted(weight))
-        return first_estimate(own, options[name], shifts, keys[own.cells], seed, None, MATCHING_STEPS)
+        return first_estimate(own, options[name], shifts, priorities[own.cells], seed, None, MATCHING_STEPS)
 
     estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
     return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
@@ -171,7 +171,7 @@ def remove_effects(
     modalities: dict[str, Modality],
     options: dict[str, Options],
     design: Design,
-    keys: ndarray,
+    priorities: ndarray,
     seed: int,
     repair: bool,
     is_cohort: bool,
@@ -181,19 +181,19 @@ def remove_effects(
     if not design.groups().any() and not len(design.covariates):
         return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool))
     described = {name: own for name, own in modalities.items() if not own.is_tag}
-    estimates, points = _match(described, options, design, keys, seed)
+    estimates, points = _match(described, options, design, priorities, seed)
     failed, unpaired = failed_batches(points, design)
     if failed and repair:
         for name, terms in failed.items():
             is_kept = ~np.isin(described[name].design.batches, terms).any(0)
             described[name] = replace(described[name], row_precision=described[name].row_precision * is_kept)
-        estimates, points = _match(described, options, design, keys, seed)
-    _remove_covariates(points, design, keys)
-    island, usual = _align_keys(points, design, keys, np.inf if is_cohort else 0)
+        estimates, points = _match(described, options, design, priorities, seed)
+    _remove_covariates(points, design, priorities)
+    island, usual = _align_keys(points, design, priorities, np.inf if is_cohort else 0)
     is_alone = np.isin(np.arange(design.size), design.batches) & (np.bincount(island)[island] == 1)
     for name, modality in described.items():
         modality = replace(modality, row_precision=estimates[name].matrix.amplitude ** 2)
-        states = _states(points, name, modality, island, keys)
+        states = _states(points, name, modality, island, priorities)
         effects[name], modality = _feature_effects(modality, estimates[name], states, is_alone)
         precision = with_noise(described[name].row_precision, modality.design, effects[name].noise)
         described[name] = replace(modality, row_precision=precision)
@@ -203,24 +203,24 @@ def remove_effects(
 
 
 def refine(
-    sample: Sample, loadings: dict[str, ndarray], design: Design, outcome: Outcome, keys: ndarray
+    sample: Sample, loadings: dict[str, ndarray], design: Design, outcome: Outcome, priorities: ndarray
 ) -> tuple[Sample, tuple[StateShifts, ...]]:
     """The evidence without the effects that differ between states, and those effects."""
     if outcome.aligned is None or not outcome.is_proven[design.batches].any():
         return sample, ()
     points, shifts, island = Points.of(sample, loadings, is_even=True), [], outcome.island
-    before, target = points.values.copy(), points.told_by(outcome.aligned)
+    before, target = points.values.copy(), points.explained_by(outcome.aligned)
     for batch in design.batches:
         terms = np.unique(batch)
         for own in (terms[island[terms] == code] for code in np.unique(island[terms])):
-            parts = parts_of(points, batch, own, keys) if len(own) > 1 else []
+            parts = parts_of(points, batch, own, priorities) if len(own) > 1 else []
             free = [part for part in parts if outcome.is_proven[part.term]]
-            fixed = sampled(keys, FITTED_CELLS // 3, np.isin(batch, own) & ~outcome.is_proven[batch])
-            settle(points, free, points.values[fixed], keys, target, cuts=1)
+            fixed = sampled(priorities, FITTED_CELLS // 3, np.isin(batch, own) & ~outcome.is_proven[batch])
+            settle(points, free, points.values[fixed], priorities, target, cuts=1)
             found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)
             shifts += found
     del target
     moved = points.shifts(sample, before)
     del points, before
-    return without(sample, moved), tuple(shifts)
+    return unshifted(sample, moved), tuple(shifts)

@@ -68,7 +68,7 @@ class Points:
         ratio = np.concatenate([other.lengths(name) / self.lengths(name) for name in self.loadings])
         return replace(other, values=self.values * ratio.astype(np.float32))
 
-    def told_by(self, other: Points) -> ndarray:
+    def explained_by(self, other: Points) -> ndarray:
         """The values as far as they are linear in `other` points of the same cells, modality by modality."""
         told = self.values.copy()
         for name in self.loadings.keys() & other.loadings.keys():
@@ -111,7 +111,7 @@ class Points:
         return {name: of(sample.cells[name], own, self.lengths(name)) for name, own in slices.items()}
 
 
-def without(sample: Sample, shifts: dict[str, ndarray]) -> Sample:
+def unshifted(sample: Sample, shifts: dict[str, ndarray]) -> Sample:
     """The evidence of the same cells, less these shifts of their factors."""
     evidence = dict(sample.evidence)
     for name, own in shifts.items():

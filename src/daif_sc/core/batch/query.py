@@ -58,25 +58,25 @@ class Atlas:
     def _rows(self, columns: ndarray) -> ndarray:
         return np.flatnonzero(~np.isnan(self.points.values[:, columns]).any(1))
 
-    def parts(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> list[Part]:
+    def parts(self, points: Points, batch: ndarray, terms: ndarray, priorities: ndarray) -> list[Part]:
         """The parts of these batches, cut so that the reference has cells with all of their columns."""
         parts: list[Part] = []
-        for part in parts_of(points, batch, terms, keys):
+        for part in parts_of(points, batch, terms, priorities):
             is_covered = len(self._rows(part.columns)) >= max(MIN_CELLS, len(self.points.values) / 20)
-            split = (Part.of(points, part.term, part.rows, own, keys) for own in points.split(part.columns))
+            split = (Part.of(points, part.term, part.rows, own, priorities) for own in points.split(part.columns))
             parts += [part] if is_covered else split
         return [part for part in parts if len(self._rows(part.columns))]
 
-    def match(self, points: Points, batch: ndarray, terms: ndarray, keys: ndarray) -> Matched:
+    def match(self, points: Points, batch: ndarray, terms: ndarray, priorities: ndarray) -> Matched:
         """For `points` in units of the noise."""
-        known, parts = self.points.on_scale(is_even=False), self.parts(points, batch, terms, keys)
+        known, parts = self.points.on_scale(is_even=False), self.parts(points, batch, terms, priorities)
         pools, order = {}, np.arange(len(known.values))
         for view in {tuple(part.columns) for part in parts}:
             columns = np.array(view)
             pools[view] = [Part.of(known, -1, self._rows(columns), columns, order, most=REFERENCE_STATES)]
         usual = sorted({0, USUAL_SHIFTS * self.usual_shift})
         parts = [own for own in parts if any(place(points, own, pools[tuple(own.columns)], u, True) for u in usual)]
-        fit(points, parts, keys, known.values)
+        fit(points, parts, priorities, known.values)
         moved, (within, trust) = points.values.copy(), np.zeros((2, *points.values.shape), np.float32)
         for part in parts:
             own = np.ix_(part.rows, part.columns)

@@ -10,7 +10,7 @@ from numpy import ndarray
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from ..data.sampling import sampled
-from ..mixture.seeding import bisect, group_means
+from ..mixture.seeding import bisect, weighted_means
 from ..mixture.shares import NEGLIGIBLE, normalise
 
 MAX_STATES = 48
@@ -35,9 +35,9 @@ def partition(points: ndarray, size: int) -> ndarray:
     """The centres of at most `size` groups: a bisection, then a few steps of k-means."""
     labels = bisect(points, weight := np.ones(len(points)), size)
     for _ in range(3):
-        nearest = distances(points, group_means(points, weight, labels)[1]).argmin(1)
+        nearest = distances(points, weighted_means(points, weight, labels)[1]).argmin(1)
         labels = np.unique(nearest, return_inverse=True)[1]
-    return group_means(points, weight, labels)[1]
+    return weighted_means(points, weight, labels)[1]
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ class States:
     radius: float
 
     @classmethod
-    def of(cls, points: ndarray, keys: ndarray, most: int = MAX_STATES) -> States:
-        points = points[sampled(keys, MAX_CELLS * most // MAX_STATES)].astype(float)
+    def of(cls, points: ndarray, priorities: ndarray, most: int = MAX_STATES) -> States:
+        points = points[sampled(priorities, MAX_CELLS * most // MAX_STATES)].astype(float)
         weight = np.ones(len(points))
         apart = distances(points, partition(points, int(np.clip(len(points) // CELLS_PER_STATE, 1, most))))
-        sizes, centres = group_means(points, weight, np.unique(apart.argmin(1), return_inverse=True)[1])
+        sizes, centres = weighted_means(points, weight, np.unique(apart.argmin(1), return_inverse=True)[1])
         return cls(centres, sizes, max(float(apart.min(1).mean()), 1e-9))
 
     @classmethod
@@ -92,6 +92,6 @@ class States:
         tree = linkage(self.centres, "average")
         labels = fcluster(tree, np.sqrt(TYPE_WIDTH * diameter + radius / 2), "distance")
         labels = labels if labels.max() <= MAX_TYPES else fcluster(tree, MAX_TYPES, "maxclust")
-        sizes, centres = group_means(self.centres, self.sizes, labels - 1)
+        sizes, centres = weighted_means(self.centres, self.sizes, labels - 1)
         is_kept = sizes >= min(CELLS_PER_STATE / 2, sizes.max())
         return States(centres[is_kept], sizes[is_kept], self.radius)

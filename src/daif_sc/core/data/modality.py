@@ -51,9 +51,9 @@ class Modality:
         """For a caller that makes many passes."""
         return replace(self, chunks=self.chunks.cached())
 
-    def first(self, keys: ndarray, size: int) -> ndarray:
-        """A mask of at most so many rows that are not empty: those with the lowest `keys`."""
-        return np.isin(np.arange(len(keys)), sampled(keys, size, self.row_precision > 0))
+    def first(self, priorities: ndarray, size: int) -> ndarray:
+        """A mask of at most so many rows that are not empty: those with the lowest `priorities`."""
+        return np.isin(np.arange(len(priorities)), sampled(priorities, size, self.row_precision > 0))
 
     def among(self, rows: ndarray) -> Modality:
         """With all other rows as empty ones."""

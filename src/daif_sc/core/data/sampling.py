@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 
-def sampled(keys: ndarray, most: int | None = None, among: ndarray | None = None) -> ndarray:
+def sampled(priorities: ndarray, most: int | None = None, among: ndarray | None = None) -> ndarray:
     """At most so many rows, in the order of their priority. `among` limits them to some rows, or to a mask."""
-    rows = np.arange(len(keys)) if among is None else np.flatnonzero(among) if among.dtype == bool else among
-    return rows[np.argsort(keys[rows], kind="stable")[:most]]
+    rows = np.arange(len(priorities)) if among is None else np.flatnonzero(among) if among.dtype == bool else among
+    return rows[np.argsort(priorities[rows], kind="stable")[:most]]

@@ -39,7 +39,7 @@ class Fusion:
 
 
 def _affinities(
-    scores: Sequence[ndarray], rows: Sequence[ndarray], keys: ndarray, measure: Measure, seed: int
+    scores: Sequence[ndarray], rows: Sequence[ndarray], priorities: ndarray, measure: Measure, seed: int
 ) -> tuple[ndarray, ndarray, ndarray]:
     """`rows[m]` is each cell's row in `scores[m]`, or -1.
 
@@ -51,7 +51,7 @@ def _affinities(
     present = np.array(rows) >= 0
     shared = np.array([[np.count_nonzero(first & second) for second in present] for first in present])
     # Pairs that are tested on the same cells share the work on each modality.
-    order, by_cells = sampled(keys), defaultdict(list)
+    order, by_cells = sampled(priorities), defaultdict(list)
     tests: dict[tuple[int, int], tuple[float, ndarray]] = {}
     for pair in combinations(range(size), 2):
         if shared[pair] >= MIN_SHARED_CELLS:
@@ -104,7 +104,7 @@ def _cut(distance: ndarray, p_values: ndarray, rule: str | int, seed: int) -> nd
 def fuse(
     scores: dict[str, ndarray],
     rows: Sequence[ndarray],
-    keys: ndarray,
+    priorities: ndarray,
     rule: Rule,
     measure: Measure,
     seed: int,
@@ -116,7 +116,7 @@ def fuse(
     The modalities `apart` each stay alone, unless the rule names the clusters. The pairs that are `linked` have
     passed another test of dependence.
     """
-    affinity, p_values, shared = _affinities(list(scores.values()), rows, keys, measure, seed)
+    affinity, p_values, shared = _affinities(list(scores.values()), rows, priorities, measure, seed)
     for pair in linked:
         i, j = map(list(scores).index, pair)
         p_values[i, j] = p_values[j, i] = min(p_values[i, j], SIGNIFICANCE)

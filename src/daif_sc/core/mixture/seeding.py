@@ -75,7 +75,7 @@ def bisect(points: ndarray, weight: ndarray, size: int) -> ndarray:
     return labels
 
 
-def group_means(points: ndarray, weight: ndarray, labels: ndarray) -> tuple[ndarray, ndarray]:
+def weighted_means(points: ndarray, weight: ndarray, labels: ndarray) -> tuple[ndarray, ndarray]:
     """The total weight and the mean of each label."""
     sizes = np.bincount(labels, weight)
     members = sp.csc_array((weight, labels, np.arange(len(labels) + 1)), (len(sizes), len(labels)))

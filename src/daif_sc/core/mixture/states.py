@@ -15,7 +15,7 @@ from . import em
 from .evidence import Evidence, Sample
 from .posterior import Mixture, posterior, responsibilities
 from .search import STEPS_PER_SIZE
-from .seeding import bisect, group_means
+from .seeding import bisect, weighted_means
 from .subsample import SAMPLED_CELLS, sampled_rows
 
 OFFERED_COMPONENTS = 48, 256
@@ -38,7 +38,7 @@ def _points(evidence: Evidence) -> ndarray:
 
 
 def _on_groups(points: ndarray, weight: ndarray, labels: ndarray) -> Mixture:
-    sizes, means = group_means(points, weight, labels)
+    sizes, means = weighted_means(points, weight, labels)
     residual = (points - means[labels]).astype(points.dtype) * np.sqrt(weight, dtype=points.dtype)[:, None]
     return Mixture(sizes / sizes.sum(), means, inner(residual, residual)[None] / weight.sum())
 
@@ -61,9 +61,9 @@ class CellStates:
     mixture: Mixture
 
     @classmethod
-    def of(cls, evidence: Evidence, keys: ndarray) -> CellStates:
+    def of(cls, evidence: Evidence, priorities: ndarray) -> CellStates:
         """From the `evidence` of all cells."""
-        cells, weight = sampled_rows(evidence, keys, SAMPLED_CELLS)
+        cells, weight = sampled_rows(evidence, priorities, SAMPLED_CELLS)
         rough = evidence.take(cells, weight).rough
         # A modality needs a factor for every type that is no blend of others, and many of those lie under the edge.
         widest = max(own.stop - own.start for own in evidence.slices)

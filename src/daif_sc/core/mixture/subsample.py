@@ -26,26 +26,25 @@ def _distances(evidence: Evidence) -> ndarray:
     return out
 
 
-def sampled_rows(evidence: Evidence, keys: ndarray, size: int) -> tuple[ndarray, ndarray | None]:
+def sampled_rows(evidence: Evidence, priorities: ndarray, size: int) -> tuple[ndarray, ndarray | None]:
     """At most `size` informative rows, and weights by which they stand for all.
 
-    Half of the chance goes by squared distance from the centre, where rare states lie. `keys` are uniform numbers
-    that belong to the rows (priority sampling).
+    Half of the chance goes by squared distance from the centre, where rare states lie. (This is priority sampling.)
     """
     rows = np.flatnonzero((evidence.codes >= 0).any(1))
     if len(rows) <= size:
         return rows, None
     distance = _distances(evidence)[rows]
     chance = 1 + distance / distance.mean()
-    order = np.argsort(priority := keys[rows] / chance, kind="stable")
+    order = np.argsort(priority := priorities[rows] / chance, kind="stable")
     weight = 1 / np.minimum(1, chance[order[:size]] * priority[order[size]])
     return rows[order[:size]], weight / weight.mean()
 
 
-def kept_cells(sample: Sample, keys: ndarray) -> Sample:
+def kept_cells(sample: Sample, priorities: ndarray) -> Sample:
     """The cells that a model keeps, drawn likewise, and in the order of their priority."""
     distance, is_measured = np.zeros(sample.n_cells), sample.measured(*sample.evidence)
     for name, evidence in sample.evidence.items():
         distance[sample.cells[name]] += _distances(evidence) if len(evidence) else 0
     chance = 1 + distance / distance.mean() * (is_measured.sum() > KEPT_CELLS)
-    return sample.take(sampled(keys / chance, KEPT_CELLS, is_measured))
+    return sample.take(sampled(priorities / chance, KEPT_CELLS, is_measured))

@@ -17,7 +17,7 @@ from ..batch.states import weighted_quantile
 from ..batch.transport import plan
 from ..data.tall import inner
 from ..fusion.dependence import PERMUTATIONS
-from ..mixture.seeding import bisect, group_means
+from ..mixture.seeding import bisect, weighted_means
 from ..mixture.states import ROWS_PER_COMPONENT
 
 STATES = 200
@@ -56,7 +56,7 @@ class Cloud:
         """The `profiles` were measured in cells whose points have this `covariance`."""
         ones = np.ones(len(points))
         labels = bisect(points, ones, int(np.clip(len(points) // ROWS_PER_COMPONENT, 2, STATES)))
-        sizes, centres = group_means(points, ones, labels)
+        sizes, centres = weighted_means(points, ones, labels)
         residuals, slopes = points - centres[labels], profiles @ np.linalg.pinv(covariance, 1e-6, hermitian=True)
         left = np.maximum(1 - np.vecdot(slopes, profiles), 0)
         return cls(sizes / len(points), centres, inner(residuals, residuals) / len(points), labels, slopes, left)

@@ -16,7 +16,6 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from ..amp import History
-from ..checks import check_prior_size
 from ..data.modality import Modality
 from ..data.sampling import sampled
 from ..data.tall import inner, without
@@ -30,6 +29,7 @@ from ..mixture.seeding import merge
 from ..mixture.states import CellStates
 from ..mixture.subsample import SAMPLED_CELLS
 from ..neighbours import nearest_of
+from ..refusals import check_prior_size
 from ..settings import Settings
 from ..spectral.svd import orthonormal
 from .matching import Alignment, Cloud, Frame, agreement, align, unit
@@ -105,7 +105,12 @@ def _tie(
 
 
 def _lend(
-    model: Model, sample: Sample, cells: list[ndarray], matched: list[ndarray], rows: dict[str, ndarray], keys: ndarray
+    model: Model,
+    sample: Sample,
+    cells: list[ndarray],
+    matched: list[ndarray],
+    rows: dict[str, ndarray],
+    priorities: ndarray,
 ) -> None:
     """Give the last tie's `cells` what they lack, in `rows` (copies, cells), from near `matched` ones across it.
 
@@ -119,12 +124,12 @@ def _lend(
         nearest, own = nearest_of(points[side][lacks], points[other][offers], are_known=False)[0], cells[side][lacks]
         for name in sides[other]:
             for copy, lent in enumerate(rows[name]):
-                turn = ((keys[own] * 2**32).astype(np.int64) + copy) % nearest.shape[1]
+                turn = ((priorities[own] * 2**32).astype(np.int64) + copy) % nearest.shape[1]
                 lent[own] = lent[cells[other][offers][nearest[np.arange(len(own)), turn]]]
 
 
 def _prior(
-    sample: Sample, rows: dict[str, ndarray], cells: ndarray, ranks: dict[str, int], keys: ndarray, kind: str
+    sample: Sample, rows: dict[str, ndarray], cells: ndarray, ranks: dict[str, int], priorities: ndarray, kind: str
 ) -> Mixture:
     """From these `cells` with the `rows` that they were lent."""
     check_prior_size(kind, ranks)
@@ -132,7 +137,7 @@ def _prior(
     places = {name: np.flatnonzero(own >= 0) for name, own in lent.items()}
     parts = {name: sample.evidence[name].take(lent[name][own]) for name, own in places.items()}
     size, cells = max(len(cells) // CELLS_PER_COMPONENT, FEW), np.tile(cells, len(rows[next(iter(ranks))]))
-    states = CellStates.of(evidence := Sample(parts, places, len(cells)).joined(ranks), keys[cells])
+    states = CellStates.of(evidence := Sample(parts, places, len(cells)).joined(ranks), priorities[cells])
     start = merge(states.mixture, evidence.least_noise, min(size, len(states.mixture.weights)))
     prior = fit_prior(evidence.take(states.cells, states.weight), kind, start)
     has = np.column_stack([sample.measured(name)[cells] for name in ranks])
@@ -152,7 +157,7 @@ def _gaussian(model: Model, members: list[str]) -> Mixture:
     return Mixture(np.ones(1), mean, covariance)
 
 
-def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray, settings: Settings) -> Model:
+def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, priorities: ndarray, settings: Settings) -> Model:
     """Each pairing joins the clusters of its two modalities, unless those before it have."""
     labels, names = model.fusion.labels.copy(), list(model.modalities)
     # Where cells are few, each is read with several partners, since the luck of a single draw would show.
@@ -165,17 +170,19 @@ def tie(model: Model, pairings: Sequence[Pairing], sample: Sample, keys: ndarray
             sides = [
                 [name for name, label in zip(names, labels, strict=True) if label == own] for own in (first, second)
             ]
-            cells = [sampled(keys, SAMPLED_CELLS, sample.measured(*own)) for own in sides]
+            cells = [sampled(priorities, SAMPLED_CELLS, sample.measured(*own)) for own in sides]
             made, matched = _tie(model, pairing, sides, sample, cells, settings.seed)
             model = replace(model, ties=(*(model.ties or ()), made))
-            _lend(model, sample, cells, matched, rows, keys)
+            _lend(model, sample, cells, matched, rows, priorities)
             labels[np.isin(labels, [first, second])], is_read[np.concatenate(cells)] = min(first, second), True
     priors, gaussians, histories = [], [], []
     for label in np.unique(labels):
         ranks = {name: model.modalities[name].rank for name, own in zip(names, labels, strict=True) if own == label}
         parts = sorted({model.clusters[name] for name in ranks})
         own = np.flatnonzero(is_read & sample.measured(*ranks))
-        priors.append(_prior(sample, rows, own, ranks, keys, settings.prior) if parts[1:] else model.priors[label])
+        priors.append(
+            _prior(sample, rows, own, ranks, priorities, settings.prior) if parts[1:] else model.priors[label]
+        )
         gaussians.append(_gaussian(model, list(ranks)))
         histories.append(History.joined([model.histories[part] for part in parts]))
     fusion = replace(model.fusion, labels=np.unique(labels, return_inverse=True)[1])

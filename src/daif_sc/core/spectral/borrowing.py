@@ -83,7 +83,7 @@ def _with_factors(
 def borrow(
     estimate: Estimate, rows: ndarray, partner: ndarray, max_rank: int, seed: int, least: float = 0, tests: int = 1
 ) -> Estimate:
-    """With the factors that pass the test. The `partner`'s scores are of these `rows`, in the order of their keys.
+    """With the factors that pass the test. The `partner`'s scores are of these `rows`, in their order of priority.
 
     The weakest are left out if together they move no cell by the root of `least`, in units of its noise. The
     bar is higher if this is one of many `tests`.
@@ -125,7 +125,7 @@ def with_borrowed_scores(estimate: Estimate) -> Estimate:
     return replace(estimate, scores=(b * amplitude / np.sqrt(strength * (1 + strength))).astype(np.float32))
 
 
-def steadied(mean: ndarray, matrix: Matrix) -> ndarray:
+def shrunk_means(mean: ndarray, matrix: Matrix) -> ndarray:
     """The features' means, shrunk to a common one as James and Stein do. Their noise can exceed so weak a signal."""
     precision = matrix.scale**2 * np.sum(matrix.amplitude**2)
     deviation = mean - np.average(mean, weights=precision)

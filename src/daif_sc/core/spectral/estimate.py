@@ -176,7 +176,7 @@ def first_estimate(
     modality: Modality,
     options: Options,
     shifts: ndarray,
-    keys: ndarray,
+    priorities: ndarray,
     seed: int,
     earlier: Decomposition | None = None,
     max_steps: int = MAX_STEPS,
@@ -187,5 +187,5 @@ def first_estimate(
     modality, coverage = _without_missing(modality, shifts, seed)
     # Factors beyond a low rank that was asked for are still no noise.
     max_rank = MAX_RANK if options.rank is None else max(options.rank, FIRST_WIDTH - CONVERGED)
-    found = decompose(modality, shifts, options.noise == "feature", max_rank, keys, seed, earlier, max_steps)
+    found = decompose(modality, shifts, options.noise == "feature", max_rank, priorities, seed, earlier, max_steps)
     return _read_off(found, min(found.rank, options.rank or MAX_RANK), coverage)

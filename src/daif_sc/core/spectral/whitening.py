@@ -113,15 +113,14 @@ def decompose(
     shifts: ndarray,
     by_feature: bool,
     max_rank: int,
-    keys: ndarray,
+    priorities: ndarray,
     seed: int,
     earlier: Decomposition | None = None,
     max_steps: int = MAX_STEPS,
 ) -> Decomposition:
     """Whiten and decompose a modality without NaN, from which the design's `shifts` are removed.
 
-    Features get a noise level each if `by_feature`. `keys` are the rows' uniform numbers. An `earlier` result on nearly
-    the same data is started from.
+    Features get a noise level each if `by_feature`. An `earlier` result on nearly the same data is started from.
     """
     max_rank, trusted = min(max_rank, min(modality.shape) // 2), np.ones(len(modality.cells))
     if earlier is None:
@@ -131,8 +130,8 @@ def decompose(
         scaling = scaling.reweighted(earlier.matrix.amplitude**2 * (modality.row_precision > 0))
     found, first, lowest = earlier, scaling.matrix.amplitude**2, None
     if found is None and modality.shape[0] >= 10 * START_CELLS and modality.shape[1] > COMPLETE_FEATURES:
-        rows = modality.first(keys, START_CELLS)
-        found = decompose(modality.take(rows), shifts, by_feature, max_rank, keys[rows], seed, None, max_steps)
+        rows = modality.first(priorities, START_CELLS)
+        found = decompose(modality.take(rows), shifts, by_feature, max_rank, priorities[rows], seed, None, max_steps)
 
     for _ in range(MAX_ROUNDS):
         scale, shares, singular, right, rank = _converge(scaling, max_rank, seed, found, max_steps)
