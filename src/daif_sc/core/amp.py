@@ -50,9 +50,9 @@ class History:
     @classmethod
     def joined(cls, parts: list[History]) -> History:
         """Of clusters that have become one. The longest run tells the change."""
-        last = max(parts, key=lambda own: len(own.change))
-        steps = [np.minimum(np.arange(len(last.change)), len(own.change) - 1) for own in parts]
-        return replace(last, mean_square=np.hstack([own.mean_square[at] for own, at in zip(parts, steps, strict=True)]))
+        last = max(parts, key=lambda part: len(part.change))
+        steps = np.arange(len(last.change))
+        return replace(last, mean_square=np.hstack([part.mean_square.take(steps, 0, mode="clip") for part in parts]))
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,9 @@ def run(
 
     Borrowed factors stay the partner's scores. Under the noise edge, feeding back their own evidence drifts.
     """
-    inputs = {name: own.amp for name, own in estimates.items() if own.amp is not None}
-    ranks = {name: own.evidence.dim for name, own in estimates.items() if own.evidence.dim}
-    iterates = {name: Iterate(own.loadings, own.evidence) for name, own in estimates.items()}
+    inputs = {name: estimate.amp for name, estimate in estimates.items() if estimate.amp is not None}
+    ranks = {name: estimate.evidence.dim for name, estimate in estimates.items() if estimate.evidence.dim}
+    iterates = {name: Iterate(estimate.loadings, estimate.evidence) for name, estimate in estimates.items()}
     factors = {name: data.factors.copy() for name, data in inputs.items()}
     found = parallel_map(lambda data: fit_loading_prior(data.features, kind), list(inputs.values()) if n_iter else [])
     loading_priors = dict(zip(inputs, found, strict=False))
@@ -147,21 +147,23 @@ def _denoise_cells(
     prior: Mixture, sample: Sample, estimates: dict[str, Estimate], factors: dict[str, ndarray]
 ) -> _Denoised:
     """Overwrites the first columns of the `factors` (rows, rank) of the modalities that have any there."""
-    ranks = {name: own.dim for name, own in sample.evidence.items()}
-    sums = {name: np.zeros(own.precisions[0].shape) for name, own in sample.evidence.items()}
+    ranks = {name: part.dim for name, part in sample.evidence.items()}
+    sums = {name: np.zeros(part.precisions[0].shape) for name, part in sample.evidence.items()}
     # Borrowed factors keep their mean square of 1.
-    squares = {name: 1.0 * (np.arange(own.rank) >= ranks.get(name, 0)) for name, own in estimates.items()}
+    squares = {name: 1.0 * (np.arange(estimate.rank) >= ranks.get(name, 0)) for name, estimate in estimates.items()}
     moved = size = 0.0
     for run, denoised in sample.map(partial(_posterior, prior, ranks)):
         for m, (name, columns) in enumerate(columns_by_name(ranks).items()):
             rows, amplitude = sample.rows[name][run], estimates[name].matrix.amplitude
-            own, rows = denoised.mean[rows >= 0, columns], rows[rows >= 0]
+            means, rows = denoised.mean[rows >= 0, columns], rows[rows >= 0]
             # Weighted as the SVD weighted the cells, for that is the mean that the model sets to 1.
-            squares[name][: ranks[name]] += (amplitude[rows] ** 2).astype(np.float32) @ own**2 / (amplitude @ amplitude)
+            weights = (amplitude[rows] ** 2).astype(np.float32)
+            squares[name][: ranks[name]] += weights @ means**2 / (amplitude @ amplitude)
             sums[name] += denoised.covariance_sums[m]
             if name in factors:
-                before, factors[name][rows, : ranks[name]] = factors[name][rows, : ranks[name]], own
+                before, factors[name][rows, : ranks[name]] = factors[name][rows, : ranks[name]], means
                 size += float(np.vdot(before, before))
-                moved += float(np.vdot(before := before - own, before))
-    doubt, change = sum(np.trace(own.sum(0)) for name, own in sums.items() if name in factors), moved / max(size, 1e-60)
+                moved += float(np.vdot(before := before - means, before))
+    doubt = sum(np.trace(total.sum(0)) for name, total in sums.items() if name in factors)
+    change = moved / max(size, 1e-60)
     return _Denoised(sums, np.concatenate(list(squares.values())), change**0.5, moved <= SETTLED * doubt)

@@ -68,7 +68,7 @@ def _through(knots: ndarray, heights: ndarray, factors: ndarray) -> ndarray:
     slopes = np.diff(heights, axis=0) / np.diff(knots, axis=0)
     bends = np.diff(np.vstack([slopes.max(0), slopes, slopes.max(0)]), axis=0)
     out = np.empty(factors.shape, np.float32)
-    line = [np.array(own, float, order="C") for own in (knots, bends, heights[0], slopes.max(0))]
+    line = [np.array(part, float, order="C") for part in (knots, bends, heights[0], slopes.max(0))]
     return fill(out, lambda rows: hinges(np.array(factors[rows], float, order="C"), *line))
 
 
@@ -154,7 +154,7 @@ def _place(
     variances = factors.var(0) * _factor_weights(signal_to_noise, share) ** 2 + 1e-12
     quality = np.average(np.maximum(share - technical * by_depth, 0), weights=variances)
     amount = np.maximum(share - by_depth, 0) @ (1 + signal_to_noise) / (n_features + signal_to_noise.sum())
-    overall, within = (np.sum(own[:, :-1] ** 2) for own in _deviations(points, points[:, 0], states))
+    overall, within = (np.sum(part[:, :-1] ** 2) for part in _deviations(points, points[:, 0], states))
     earned = min(amount / AMPLE, 1) * quality * min(quality, 1.01 - within / (overall + 1e-12))
     radius = None if log_depth is None else float(np.sqrt(points.var(0).sum() + 1e-12))
     placement = Placement(knots, heights, weights[:, None] * mixing, radius)
@@ -178,12 +178,12 @@ def fit_placements(
     states = np.where(states < NEGLIGIBLE, 0, states).astype(float)
 
     def of_modality(m: int) -> tuple[ndarray, Placement, ndarray | None]:
-        own, has, (modality, places, share) = evidence.slices[m], evidence.codes[:, m] >= 0, modalities[m]
+        span, has, (modality, places, share) = evidence.slices[m], evidence.codes[:, m] >= 0, modalities[m]
         measured = has | (has.sum() < KNOTS)
-        values, places = factors[measured, own], places[rows][measured]
+        values, places = factors[measured, span], places[rows][measured]
         depth = None if modality.log_depth is None else modality.log_depth[places]
         level = depth if modality.background is None else modality.background[places]
         is_technical = None if level is None else _are_technical(values, level, states[measured])
-        return *_place(values, signal_to_noise[own], share, modality.shape[1], depth, states[measured]), is_technical
+        return *_place(values, signal_to_noise[span], share, modality.shape[1], depth, states[measured]), is_technical
 
     return list(parallel_map(of_modality, range(len(modalities))))

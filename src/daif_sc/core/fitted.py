@@ -72,7 +72,7 @@ class Model:
     @property
     def shares(self) -> dict[str, float]:
         """Each modality's share of the joint embedding's variance. An older model does not know them."""
-        variances = {name: own.variance for name, own in (self.placements or {}).items() if own.variance is not None}
+        variances = {name: part.variance for name, part in (self.placements or {}).items() if part.variance is not None}
         return {name: variances[name] / sum(variances.values()) for name in self.modalities if name in variances}
 
     def ranks(self, cluster: int) -> dict[str, int]:
@@ -97,8 +97,8 @@ class Model:
             if is_joint and self.placements:
                 prior = self.gaussians[cluster] if self.gaussians else prior.gaussian()
             denoised = posterior(prior, evidence, with_sd=True, with_sums=False)
-            for name, own in columns_by_name(self.ranks(cluster)).items():
-                mean, sd = denoised.mean[:, own], denoised.sd[:, own]
+            for name, span in columns_by_name(self.ranks(cluster)).items():
+                mean, sd = denoised.mean[:, span], denoised.sd[:, span]
                 if is_joint:
                     weights = self.modalities[name].weights.astype(np.float32)
                     mean, sd = self.placements[name](mean) if self.placements else mean * weights, sd * weights
@@ -124,13 +124,13 @@ class Model:
             for side, other in (0, 1), (1, 0):
                 ratio = np.minimum(weights[other] / np.maximum(weights[side], 1e-300), 1)
                 work, cells = partial(_expected, prior, ranks, ratio), np.flatnonzero(has[side] & ~has[other])
-                for run, own in sample.map(work, cells=cells):
-                    found[run] = np.minimum(found[run], own)
+                for run, expected in sample.map(work, cells=cells):
+                    found[run] = np.minimum(found[run], expected)
         return found
 
     def for_cells(self) -> Model:
         """Without what belongs to features, which a worker on the cells' evidence need not be sent."""
-        bare = {name: own.without_features() for name, own in self.modalities.items()}
+        bare = {name: fitted.without_features() for name, fitted in self.modalities.items()}
         return replace(self, modalities=bare, kept=None, state_shifts=())
 
 

@@ -60,55 +60,57 @@ def fit(
         return first_estimate(modality, options, shifts, priorities[modality.cells], settings.seed, earlier)
 
     estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
-    tags = {name for name, own in modalities.items() if own.is_tag}
+    tags = {name for name, modality in modalities.items() if modality.is_tag}
     estimates = _without_plain_noise(estimates, modalities, effects, rows, priorities, settings)
-    spectra = {name: own.spectrum for name, own in estimates.items()}
+    spectra = {name: estimate.spectrum for name, estimate in estimates.items()}
     estimates, linked = share_factors(estimates, rows, priorities, tags, settings)
-    estimates |= carry(estimates, pairings, {name for name, own in estimates.items() if not own.rank}, settings)
+    estimates |= carry(estimates, pairings, {name for name in estimates if not estimates[name].rank}, settings)
     estimates = with_factors(estimates, settings.options)
     pairings = [pairing for pairing in pairings if all(side.name in estimates for side in pairing)]
     tags = tags if estimates.keys() - tags else set()
 
     announce("fusion")
     options = settings.fusion, settings.measure, settings.seed, tags, linked
-    scores = {name: own.scores for name, own in estimates.items()}
+    scores = {name: estimate.scores for name, estimate in estimates.items()}
     fusion = fuse(scores, [rows[name] for name in estimates], priorities, *options)
     if pairings:  # A few shared cells may show a dependence, but each side first learns by itself.
         sides = sides_of(described_cells(modalities))
         fusion = replace(fusion, labels=pd.factorize(fusion.labels * len(sides) + [*map(sides.get, estimates)])[0])
     del scores
     clusters = [
-        {name: estimates[name].rank for name, own in zip(estimates, fusion.labels, strict=True) if own == k}
+        {name: estimates[name].rank for name, label in zip(estimates, fusion.labels, strict=True) if label == k}
         for k in np.unique(fusion.labels)
     ]
     for ranks in clusters:
         check_prior_size(settings.prior, ranks)
 
     announce("priors and AMP")
-    estimates = {name: replace(own, scores=own.scores[:0].copy()) for name, own in estimates.items()}
+    estimates = {name: replace(estimate, scores=estimate.scores[:0].copy()) for name, estimate in estimates.items()}
     cells, states, histories = {name: modalities[name].cells for name in estimates}, [], []
     for ranks in clusters:
         members, found = through_states({name: estimates[name] for name in ranks}, cells, rows, priorities, settings)
         last, history = amp.run(members, cells, len(priorities), found, settings.prior, settings.n_iter)
-        estimates |= {name: replace(own, **vars(last[name])) for name, own in members.items()}
+        estimates |= {name: replace(member, **vars(last[name])) for name, member in members.items()}
         states.append(found)
         histories.append(history)
-    estimates |= (carried := carry(estimates, pairings, {name for name, own in estimates.items() if own.amp}, settings))
-    sample = Sample({name: own.evidence for name, own in estimates.items()}, cells, len(priorities))
-    fitted = {name: _fitted(own, effects[name], name in tags) for name, own in estimates.items()}
+    carried = carry(estimates, pairings, {name for name in estimates if estimates[name].amp}, settings)
+    estimates |= carried
+    sample = Sample({name: estimate.evidence for name, estimate in estimates.items()}, cells, len(priorities))
+    fitted = {name: _fitted(estimate, effects[name], name in tags) for name, estimate in estimates.items()}
     model = Model(fitted, spectra, fusion, (), tuple(histories), None, None, (), outcome.usual_shift)
     for cluster in {model.clusters[name] for name in carried}:
         states[cluster] = CellStates.of(sample.joined(model.ranks(cluster)), priorities)
     halves = {
-        name: Halves.of(modalities[name], own.matrix, own.loadings, priorities) for name, own in estimates.items()
+        name: Halves.of(modalities[name], estimate.matrix, estimate.loadings, priorities)
+        for name, estimate in estimates.items()
     }
-    checksums = {name: _checksums(own, modalities[name]) for name, own in fitted.items()}
+    checksums = {name: _checksums(modality, modalities[name]) for name, modality in fitted.items()}
     del estimates, members, last, carried  # Their arrays of cells by factors would outlast the rest of the fit.
 
     sample, state_shifts = refine(sample, model.described_loadings, design, outcome, priorities)
     outcome = replace(outcome, aligned=None)
-    final = (own.evidence(sample, model.ranks(cluster)) for cluster, own in enumerate(states))
-    priors = tuple(fit_prior(last, settings.prior, own.on(last)) for own, last in zip(states, final, strict=True))
+    final = (state.evidence(sample, model.ranks(cluster)) for cluster, state in enumerate(states))
+    priors = tuple(fit_prior(last, settings.prior, state.on(last)) for state, last in zip(states, final, strict=True))
     model = replace(model, priors=priors, state_shifts=state_shifts, kept=kept_cells(sample, priorities))
     model = with_shares(with_placements(model, sample, modalities, halves, rows, priorities), settings.weights)
     if pairings:
@@ -132,12 +134,12 @@ def _without_plain_noise(
         if estimates[name].amp is None and options.low_dim is None and not modality.is_tag:
             sample = modality.take(mask := modality.first(priorities[modality.cells], SAMPLED_CELLS))
             values = sample.chunks.toarray() - sample.design @ shifts
-            others = {other: own for other, own in estimates.items() if other != name}
+            others = {other: estimate for other, estimate in estimates.items() if other != name}
             partners = Partners.of(others, rows, sample.cells).leading()
             log_depth = modality.log_depth[mask] if modality.is_relative and modality.log_depth is not None else None
             if (rank := plain_rank(values, partners, log_depth)) is not None:
                 found[name] = panel_estimate(modality, options, shifts, rank)
-    if any(own.rank for own in found.values()) or not any(own.rank for own in estimates.values()):
+    if any(estimate.rank for estimate in found.values()) or not any(estimate.rank for estimate in estimates.values()):
         return found
     warn(f"Nothing in {list(found)} stands clear of the noise. Small panels are kept, and may be all noise.")
     return estimates

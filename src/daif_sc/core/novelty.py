@@ -82,13 +82,13 @@ class _Offsets:
         table = np.column_stack([pool.offsets, pool.usual, np.ones(len(pool.usual), np.float32)])
 
         def average(rows: slice) -> ndarray:
-            own = self.take(rows)
-            is_near = squared_distances(own.points, others) < RADIUS**2 * own.reach[:, None]
+            block = self.take(rows)
+            is_near = squared_distances(block.points, others) < RADIUS**2 * block.reach[:, None]
             if is_first:
                 np.fill_diagonal(is_near[:, rows], False)
             sums = is_near.astype(np.float32) @ table
-            total, count = sums[:, :-2] + own.offsets, sums[:, -1] + 1
-            return np.array([(np.vecdot(total, total) - sums[:, -2] - own.usual) / count**2 / own.unit, count])
+            total, count = sums[:, :-2] + block.offsets, sums[:, -1] + 1
+            return np.array([(np.vecdot(total, total) - sums[:, -2] - block.usual) / count**2 / block.unit, count])
 
         return np.hstack(list(parallel_map(average, table_blocks(len(self.points), len(table)))))
 
@@ -107,8 +107,8 @@ class _Known:
         nearest, reach = nearest_of(points, points, are_known=True)
         # Near the edge of a cloud the neighbours all lie inward, for the reference's own cells too.
         expected = 2 * points - mean_of(points, nearest)
-        own = points - mean_of(expected, nearest)
-        squares = np.vecdot(own, own)
+        offsets = points - mean_of(expected, nearest)
+        squares = np.vecdot(offsets, offsets)
         return cls(points, expected, squares + 0.1 * np.median(squares) + 1e-12, reach)
 
     def offsets(self, points: ndarray, *, are_known: bool = False) -> _Offsets:
@@ -129,8 +129,8 @@ def _bounds(known: ndarray, counts: ndarray) -> ndarray:
     bins = np.unique(np.log2(sizes).astype(int), return_inverse=True)[1]
     bins = np.minimum(bins, max(0, int(np.sum(np.cumsum(np.bincount(bins)[::-1]) >= 2 / FALSE_ALARMS)) - 1))
     found = [
-        (np.log(sizes[own]).mean(), np.quantile(scores[own], 1 - FALSE_ALARMS))
-        for own in (bins == code for code in np.unique(bins))
+        (np.log(sizes[held]).mean(), np.quantile(scores[held], 1 - FALSE_ALARMS))
+        for held in (bins == code for code in np.unique(bins))
     ]
     places, bounds = np.transpose(found)
     return np.interp(np.log(counts), places, np.maximum(np.minimum.accumulate(bounds), 0) + MARGIN)
@@ -140,14 +140,14 @@ def _offsets(model: Model, scale: ndarray, known: _Known, are_known: bool, sampl
     return known.offsets(model.posteriors(sample, is_joint=True)[0] * scale, are_known=are_known)
 
 
-def _shared_residuals(points: ndarray, own: ndarray, pool: ndarray, theirs: ndarray, *, are_known: bool) -> ndarray:
-    """The product of cells' `own` residuals with the mean of their neighbours' in the pool, in the modality where it is
-    largest. Residuals are (cells, modalities, columns).
+def _shared_residuals(points: ndarray, ours: ndarray, pool: ndarray, theirs: ndarray, *, are_known: bool) -> ndarray:
+    """The product of `ours`, the cells' residuals, with the mean of their neighbours' in the pool, in the modality
+    where it is largest. Residuals are (cells, modalities, columns).
     """
-    if len(pool) <= NEIGHBOURS or not own.size:
+    if len(pool) <= NEIGHBOURS or not ours.size:
         return np.zeros(len(points))
     around = mean_of(theirs.reshape(len(pool), -1), nearest_of(points, pool, are_known=are_known)[0])
-    return np.vecdot(own, around.reshape(own.shape)).max(1)
+    return np.vecdot(ours, around.reshape(ours.shape)).max(1)
 
 
 def _beside_pool(
@@ -156,10 +156,10 @@ def _beside_pool(
     theirs: ndarray,
     centre: ndarray,
     sample: Sample,
-    own: ndarray,
+    ours: ndarray,
 ) -> ndarray:
     found = offsets(sample)
-    shared = _shared_residuals(found.points, own - centre, pool.points, theirs, are_known=False)
+    shared = _shared_residuals(found.points, ours - centre, pool.points, theirs, are_known=False)
     return np.vstack([found.shared(pool), shared])
 
 
@@ -176,7 +176,7 @@ def _scores(model: Model, kept: Sample, sample: Sample, residuals: ndarray, cell
     theirs -= (centre := np.median(theirs, axis=0) * is_varied)
     in_pool = _shared_residuals(pool.points, theirs, pool.points, theirs, are_known=True)
     found = [
-        own for _, own in sample.map(partial(_beside_pool, offsets, pool, theirs, centre), residuals, cells=others)
+        part for _, part in sample.map(partial(_beside_pool, offsets, pool, theirs, centre), residuals, cells=others)
     ]
     scores, counts, shared = np.hstack([np.vstack([pool.shared(pool, is_first=True), in_pool]), *found])
     # A batch also departs in each type. Squared, the known types' small products add next to nothing.
@@ -201,7 +201,7 @@ def _without_radius(model: Model) -> Model:
     """The joint embedding draws far cells inward, and novelty is about just how far they lie."""
     if model.placements is None:
         return model
-    placements = {name: replace(own, radius=None) for name, own in model.placements.items()}
+    placements = {name: replace(placement, radius=None) for name, placement in model.placements.items()}
     return replace(model, placements=placements, ties=None)
 
 
@@ -232,7 +232,7 @@ def novelty(
     residuals, model = _residuals(model, whitened, sample.n_cells), _without_radius(model).for_cells()
     names, scores = list(model.described_loadings), np.zeros(sample.n_cells, np.float32)
     misfit, is_varied = np.zeros_like(scores), False
-    has, kept_has = (np.column_stack([own.measured(name) for name in names]) for own in (sample, kept))
+    has, kept_has = (np.column_stack([side.measured(name) for name in names]) for side in (sample, kept))
     for side, cells in hidden:
         has[np.ix_(cells, np.isin(names, side))] = False
     patterns = has @ 2.0 ** np.arange(len(names))
@@ -244,8 +244,8 @@ def novelty(
         known = kept.take(np.flatnonzero(alike))
         present = [name for name, is_in in zip(names, pattern, strict=True) if is_in and name in known.evidence]
         if known.n_cells >= 2 * FOLDS:
-            own = sample.take(rows[:MAX_POOL]).evidence
-            evidence = {name: _as_precise_as(known.evidence[name], own[name].typical_precision()) for name in present}
+            ours = sample.take(rows[:MAX_POOL]).evidence
+            evidence = {name: _as_precise_as(known.evidence[name], ours[name].typical_precision()) for name in present}
             known = Sample(evidence, {name: known.cells[name] for name in present}, known.n_cells)
             found = _scores(model, known, sample, residuals, rows, are_known)
             scores[rows], misfit[rows], is_varied = found.score, found.misfit, is_varied or found.is_varied

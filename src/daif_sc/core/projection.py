@@ -55,7 +55,7 @@ class _Mapper:
             fitted = self.model.modalities[name]
             whitened[name] = Whitened.of(fitted, modality, self.features[name], self.effects[name])
             evidence[name] = whitened[name].evidence(fitted)
-        return Sample(evidence, {name: own.cells for name, own in whitened.items()}, len(self.design)), whitened
+        return Sample(evidence, {name: values.cells for name, values in whitened.items()}, len(self.design)), whitened
 
     def points(self, sample: Sample) -> Points:
         return Points.of(sample, self.model.described_loadings, is_even=True)
@@ -65,15 +65,15 @@ class _Mapper:
         (sample, whitened), batch = self.read(), self.design.batches[key]
         apply_all(self.model.state_shifts, points := self.points(sample), self.design)
         points = points.on_scale(is_even=False)
-        loadings = {name: own[self.features[name]] for name, own in points.loadings.items() if name in whitened}
-        for name, own in loadings.items():
-            points.beyond[name] = beyond(whitened[name].matrix, own, key, terms)
+        loadings = {name: matrix[self.features[name]] for name, matrix in points.loadings.items() if name in whitened}
+        for name, basis in loadings.items():
+            points.beyond[name] = beyond(whitened[name].matrix, basis, key, terms)
         matched = atlas.match(points, batch, terms, self.priorities)
-        for name, own in loadings.items():
+        for name, basis in loadings.items():
             matrix, known = whitened[name].matrix, self.effects[name]
-            shifts = atlas.effects(name, matrix, own, whitened[name].cells, key, matched)
+            shifts = atlas.effects(name, matrix, basis, whitened[name].cells, key, matched)
             self.effects[name] = replace(known, shifts=known.shifts + shifts / matrix.scale)
-            self.sizes[name] = self.sizes.get(name, 0) + relative_sizes(shifts, own)
+            self.sizes[name] = self.sizes.get(name, 0) + relative_sizes(shifts, basis)
         return matched
 
 
@@ -87,8 +87,8 @@ def project(
 ) -> Projection:
     """`design` has the reference's terms and then any others. The effects of the terms in `new` are estimated here."""
     effects = {
-        name: model.modalities[name].effects.extended(own.design.size, features[name])
-        for name, own in modalities.items()
+        name: model.modalities[name].effects.extended(modality.design.size, features[name])
+        for name, modality in modalities.items()
     }
     mapper = _Mapper(model, modalities, features, effects, design, priorities, {})
     if not len(new) and not model.state_shifts:
@@ -113,5 +113,5 @@ def project(
         apply_all([part.stored() for part in parts], points, design)
     unmatched = np.setdiff1d(new, [term for matched in matches.values() for term in matched.terms])
     shifts = points.shifts(sample, before)
-    whitened = {name: replace(own, state_shifts=shifts.get(name)) for name, own in whitened.items()}
+    whitened = {name: replace(values, state_shifts=shifts.get(name)) for name, values in whitened.items()}
     return Projection(unshifted(sample, shifts), whitened, unmatched, sizes)

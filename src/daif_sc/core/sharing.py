@@ -33,7 +33,7 @@ class Partners:
 
     @classmethod
     def of(cls, estimates: dict[str, Estimate], rows: dict[str, ndarray], cells: ndarray) -> Partners:
-        ranks = {name: own.scores.shape[1] for name, own in estimates.items()}
+        ranks = {name: estimate.scores.shape[1] for name, estimate in estimates.items()}
         found = cls(np.zeros((len(cells), sum(ranks.values())), np.float32), columns_by_name(ranks))
         for name, columns in found.columns.items():
             if (has := rows[name][cells] >= 0).any():
@@ -43,7 +43,8 @@ class Partners:
 
     def leading(self) -> ndarray:
         """A test has no power with as many directions as cells. So of many, it takes those that are shared most."""
-        size = max([len(self.scores) // ROWS_PER_COMPONENT, *(own.stop - own.start for own in self.columns.values())])
+        widest = max((span.stop - span.start for span in self.columns.values()), default=0)
+        size = max(len(self.scores) // ROWS_PER_COMPONENT, widest)
         if size >= self.scores.shape[1]:
             return self.scores
         return times(self.scores, np.linalg.eigh(inner(self.scores, self.scores))[1][:, -size:])
@@ -51,7 +52,7 @@ class Partners:
     def sources(self, factors: ndarray) -> set[str]:
         """For each of these factors, the modality that it follows most closely."""
         products = inner(self.scores, factors) ** 2 / (np.sum(self.scores**2, axis=0)[:, None] + 1e-30)
-        best = np.argmax([products[own].sum(0) for own in self.columns.values()], axis=0)
+        best = np.argmax([products[span].sum(0) for span in self.columns.values()], axis=0)
         return {list(self.columns)[index] for index in best}
 
 
@@ -63,15 +64,15 @@ def _may_fuse(rule: Rule, pair: tuple[str, str]) -> bool:
 
 
 def share_factors(
-    own: dict[str, Estimate], rows: dict[str, ndarray], priorities: ndarray, tags: set[str], settings: Settings
+    estimates: dict[str, Estimate], rows: dict[str, ndarray], priorities: ndarray, tags: set[str], settings: Settings
 ) -> tuple[dict[str, Estimate], list[tuple[str, str]]]:
     """Let each modality borrow from all others, in one test. Also returns the pairs in which one did."""
 
     def from_others(name: str) -> tuple[Estimate, set[str]]:
-        before = own[name]
+        before = estimates[name]
         lenders = {
             other: lender
-            for other, lender in own.items()
+            for other, lender in estimates.items()
             if other != name and lender.rank and not tags & {name, other} and _may_fuse(settings.fusion, (name, other))
         }
         if before.amp is None or not lenders:
@@ -81,13 +82,13 @@ def share_factors(
         if not len(cells):
             return before, set()
         partners = Partners.of(lenders, rows, cells)
-        found = borrow(before, rows[name][cells], partners.leading(), limit, settings.seed, tests=len(own))
+        found = borrow(before, rows[name][cells], partners.leading(), limit, settings.seed, tests=len(estimates))
         if found.amp is None or not found.n_borrowed:
             return before, set()
         sources = partners.sources(found.amp.factors[rows[name][cells], before.rank :])
         return found if before.rank else with_borrowed_scores(found), sources
 
-    results = dict(zip(own, parallel_map(from_others, list(own)), strict=True))
+    results = dict(zip(estimates, parallel_map(from_others, list(estimates)), strict=True))
     linked = [(name, other) for name, (_, sources) in results.items() for other in sources]
     return {name: found for name, (found, _) in results.items()}, linked
 
@@ -104,12 +105,12 @@ def through_states(
     Fine types can be told apart in the factors that a modality has, although those span only a part of what differs
     between the types. Averaged over a state's cells, the rest stands clear of the noise.
     """
-    ranks = {name: own.evidence.dim for name, own in cluster.items() if own.evidence.dim}
+    ranks = {name: member.evidence.dim for name, member in cluster.items() if member.evidence.dim}
     sample = Sample(
         {name: cluster[name].evidence for name in ranks}, {name: cells[name] for name in ranks}, len(priorities)
     )
     states = CellStates.of(sample.joined(ranks), priorities)
-    if all(own.amp is None for own in cluster.values()):
+    if all(member.amp is None for member in cluster.values()):
         return cluster, states
     chosen = sampled(priorities, MAX_STATE_CELLS, np.any([rows[name] >= 0 for name in ranks], axis=0))
     shares = states.shares(sample.take(chosen).joined(ranks))

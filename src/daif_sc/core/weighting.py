@@ -37,16 +37,15 @@ def with_placements(
             counts = not fitted[name].is_tag
             fitted[name] = replace(fitted[name], weights=weights * counts, technical=technical if counts else None)
             placements[name] = placement.scaled(counts)
-    earned = {name: own.variance or 0 for name, own in placements.items()}
-    by = {name: np.sqrt(1 + TRUST * max(earned.values()) / (own or np.inf)) for name, own in earned.items()}
+    earned = {name: placement.variance or 0 for name, placement in placements.items()}
+    by = {name: np.sqrt(1 + TRUST * max(earned.values()) / (part or np.inf)) for name, part in earned.items()}
     return _scaled(replace(model, modalities=fitted), placements, by)
 
 
 def _scaled(model: Model, placements: dict[str, Placement], by: dict[str, float]) -> Model:
-    fitted = {name: replace(own, weights=own.weights * by[name]) for name, own in model.modalities.items()}
-    return replace(
-        model, modalities=fitted, placements={name: own.scaled(by[name]) for name, own in placements.items()}
-    )
+    fitted = {name: replace(fitted, weights=fitted.weights * by[name]) for name, fitted in model.modalities.items()}
+    placements = {name: placement.scaled(by[name]) for name, placement in placements.items()}
+    return replace(model, modalities=fitted, placements=placements)
 
 
 def with_shares(model: Model, wanted: dict[str, float]) -> Model:

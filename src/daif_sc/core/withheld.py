@@ -53,7 +53,7 @@ class Halves:
         matrix = replace(matrix, amplitude=quantise(matrix.amplitude**2)).take(mask)
         if modality.observed is not None:
             matrix = missing.at_mean(matrix)
-        precisions = np.array([own.T @ own for own in (loadings[signs > 0], loadings[signs < 0])], float)
+        precisions = np.array([half.T @ half for half in (loadings[signs > 0], loadings[signs < 0])], float)
         return cls(modality.cells[mask], matrix.dot(loadings * signs[:, None]), precisions)
 
     def evidence(self, whole: Evidence, half: int) -> Evidence:
@@ -68,26 +68,26 @@ def _points(prior: Mixture, sample: Sample, ranks: dict[str, int]) -> ndarray:
     evidence = sample.joined(ranks)
     points = posterior(prior, evidence, with_sums=False).mean
     points *= np.log1p(np.diag(evidence.typical_precision()) * np.diag(prior.covariances[0])) ** 0.25
-    for own in columns_by_name(ranks).values():
-        points[:, own] /= np.linalg.norm(points[:, own]) + 1e-30
+    for span in columns_by_name(ranks).values():
+        points[:, span] /= np.linalg.norm(points[:, span]) + 1e-30
     return points
 
 
 def reproduced_shares(prior: Mixture, sample: Sample, halves: dict[str, Halves]) -> dict[str, ndarray]:
     """For the modalities of one fusion cluster: that share of each factor's variance, noise included."""
-    cells = np.unique(np.concatenate([own.cells for own in halves.values()]))
-    places = {name: np.searchsorted(cells, own.cells) for name, own in halves.items()}
-    whole = {name: sample.evidence[name].take(sample.rows[name][own.cells]) for name, own in halves.items()}
-    ranks, gaussian = {name: own.dim for name, own in whole.items()}, prior.gaussian()
-    sides = [{name: own.evidence(whole[name], half) for name, own in halves.items()} for half in (0, 1)]
+    cells = np.unique(np.concatenate([half.cells for half in halves.values()]))
+    places = {name: np.searchsorted(cells, half.cells) for name, half in halves.items()}
+    whole = {name: sample.evidence[name].take(sample.rows[name][half.cells]) for name, half in halves.items()}
+    ranks, gaussian = {name: part.dim for name, part in whole.items()}, prior.gaussian()
+    sides = [{name: split.evidence(whole[name], half) for name, split in halves.items()} for half in (0, 1)]
     sums = {name: np.zeros((2, rank)) for name, rank in ranks.items()}
     for half, (seen, withheld) in enumerate([sides, sides[::-1]]):
         points, found = _points(gaussian, Sample(seen, places, len(cells)), ranks), dict[bytes, ndarray]()
         for name, evidence in withheld.items():
             if (key := places[name].tobytes()) not in found:
-                found[key] = nearest_of(own := points[places[name]], own, are_known=True)[0]
+                found[key] = nearest_of(cloud := points[places[name]], cloud, are_known=True)[0]
             scores = plain_factors(evidence)
             scores -= scores.mean(0)
             products = np.sum(scores * mean_of(scores, found[key]), 0), np.sum(scores**2, 0)
             sums[name] += np.diag(halves[name].precisions[1 - half]) * products
-    return {name: np.clip(own[0] / (own[1] + 1e-30), 0, 1) for name, own in sums.items()}
+    return {name: np.clip(pair[0] / (pair[1] + 1e-30), 0, 1) for name, pair in sums.items()}

@@ -47,16 +47,16 @@ def _reads(
     rates /= rates.sum(1, keepdims=True)
     blocks = []
     for first in range(0, len(types), CELLS_PER_STEP):
-        own, active = types[first : first + CELLS_PER_STEP], activation[first : first + CELLS_PER_STEP]
-        mean = depth * rng.lognormal(-0.08, 0.4, len(own))
+        kinds, active = types[first : first + CELLS_PER_STEP], activation[first : first + CELLS_PER_STEP]
+        mean = depth * rng.lognormal(-0.08, 0.4, len(kinds))
         rows, columns = [], []
         for profile, rate in enumerate(rates):
-            cells = np.flatnonzero(own == profile // 2).astype(np.int32)
+            cells = np.flatnonzero(kinds == profile // 2).astype(np.int32)
             counts = rng.poisson(mean[cells] * (active[cells] if profile % 2 else 1 - active[cells]))
             rows.append(rng.permutation(np.repeat(cells, counts)))
             columns.append(np.repeat(np.arange(len(rate), dtype=np.int32), rng.multinomial(counts.sum(), rate)))
         row, column = np.concatenate(rows), np.concatenate(columns)
-        blocks.append(sp.csr_matrix((np.ones(len(row), np.float32), (row, column)), shape=(len(own), len(change))))
+        blocks.append(sp.csr_matrix((np.ones(len(row), np.float32), (row, column)), shape=(len(kinds), len(change))))
     return sp.vstack(blocks, format="csr")
 
 

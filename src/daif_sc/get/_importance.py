@@ -56,10 +56,10 @@ def importance(
     for output, label in enumerate((classes[1:] if len(classes) == 2 else classes).tolist() or [None]):
         table = pd.DataFrame(
             {
-                "modality": [modality for modality, (own, _) in effects.items() for _ in range(len(own))],
+                "modality": [modality for modality, (part, _) in effects.items() for _ in range(len(part))],
                 "feature": np.concatenate([feature_names(reference, modality) for modality in effects]),
-                "coefficient": np.concatenate([own[:, output] for own, _ in effects.values()]),
-                "importance": np.concatenate([own[:, output] for _, own in effects.values()]),
+                "coefficient": np.concatenate([slopes[:, output] for slopes, _ in effects.values()]),
+                "importance": np.concatenate([shares[:, output] for _, shares in effects.values()]),
             }
         )
         if by == "modality":

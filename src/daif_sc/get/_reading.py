@@ -33,7 +33,7 @@ def factor_names(modality: str, rank: int) -> list[str]:
 
 def technical_factors(entry: Mapping[str, Any]) -> list[str]:
     """The names of those that mostly follow depth or background. Formats before 3 know of none."""
-    known = [own for name in names(entry["modalities"]) for own in factor_names(name, int(entry["ranks"][name]))]
+    known = [factor for name in names(entry["modalities"]) for factor in factor_names(name, int(entry["ranks"][name]))]
     return [known[index] for index in np.flatnonzero(entry.get("factor_is_technical", ()))]
 
 
@@ -62,10 +62,10 @@ def modality_with_factors(entry: Mapping[str, Any], modality: Any, argument: str
 def locate_factor(entry: Mapping[str, Any], factor: Any, argument: str) -> tuple[str, int]:
     """The modality and the column that a name such as `"rna_0"` stands for."""
     known = {name: factor_names(name, int(entry["ranks"][name])) for name in names(entry["modalities"])}
-    for modality, own in known.items():
-        if isinstance(factor, str) and factor in own:
-            return modality, own.index(factor)
-    ranges = ", ".join(" to ".join(dict.fromkeys([own[0], own[-1]])) for own in known.values())
+    for modality, factors in known.items():
+        if isinstance(factor, str) and factor in factors:
+            return modality, factors.index(factor)
+    ranges = ", ".join(" to ".join(dict.fromkeys([factors[0], factors[-1]])) for factors in known.values())
     raise InputError(f"`{argument}`: there is no factor {factor!r}. There are {ranges}.", argument)
 
 

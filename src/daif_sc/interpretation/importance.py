@@ -28,19 +28,19 @@ def feature_effects(model: Model, predictor: Predictor) -> dict[str, tuple[ndarr
     columns, contrasts = factor_columns(model), _contrasts(predictor)
     loadings = {name: model.modalities[name].loadings.astype(float) for name in columns}
     spread = block_diag(*(prior.gaussian().covariances[0] for prior in model.priors))  # (factors, factors)
-    precision = block_diag(*(own.T @ own for own in loadings.values()))
+    precision = block_diag(*(w.T @ w for w in loadings.values()))
     residuals = predictor.residuals or {}
     direct = {name: residuals.get(name, np.zeros((len(w), len(contrasts)))) @ contrasts for name, w in loadings.items()}
 
     def on_factors(coefficients: dict[str, ndarray]) -> ndarray:
-        return np.vstack([own.T @ coefficients[name] for name, own in loadings.items()])
+        return np.vstack([w.T @ coefficients[name] for name, w in loadings.items()])
 
     # A residual term acts on the features less what the factors imply.
     head = predictor.head.linear.coefficients @ contrasts - on_factors(direct)
     on_evidence = np.linalg.solve(np.eye(len(spread)) + spread @ precision, spread @ head)
-    coefficients = {name: direct[name] + own @ on_evidence[columns[name]] for name, own in loadings.items()}
+    coefficients = {name: direct[name] + w @ on_evidence[columns[name]] for name, w in loadings.items()}
     with_output = spread @ on_factors(coefficients)  # The factors' covariance with the output.
-    parts = {name: own * (loadings[name] @ with_output[columns[name]] + own) for name, own in coefficients.items()}
+    parts = {name: beta * (loadings[name] @ with_output[columns[name]] + beta) for name, beta in coefficients.items()}
     total = np.maximum(np.vstack(list(parts.values())).sum(0), 1e-300)
     sds = {name: np.sqrt(1 + np.vecdot(w @ spread[columns[name], columns[name]], w)) for name, w in loadings.items()}
     return {name: (coefficients[name] * sds[name][:, None], parts[name] / total) for name in model.modalities}

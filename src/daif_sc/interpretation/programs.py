@@ -75,11 +75,11 @@ def rotate(factors: ndarray, loadings: dict[str, ndarray], count: int | None, ne
     as `near` to these weights as the factors allow.
     """
     centre = factors.mean(0, dtype=float)
-    columns = columns_by_name({name: own.shape[1] for name, own in loadings.items()})
+    columns = columns_by_name({name: w.shape[1] for name, w in loadings.items()})
     variances, axes = np.linalg.eigh(inner(factors, factors) / len(factors) - np.outer(centre, centre))
     varies = variances > 1e-5 * max(variances[-1], 1e-30)
     root, inverse = (axes[:, varies] * variances[varies] ** power for power in (0.5, -0.5))
-    signal = np.vstack([times(own, root[columns[name]]) for name, own in loadings.items()])
+    signal = np.vstack([times(w, root[columns[name]]) for name, w in loadings.items()])
     signal /= np.sqrt(1 + np.vecdot(signal, signal))[:, None]
     squares, axes = (part[..., ::-1] for part in np.linalg.eigh(inner(signal, signal)))
     kept = min(count or max(np.sum(squares > MIN_VARIANCE), 1), np.sum(squares > 1e-9))
@@ -95,8 +95,8 @@ def rotate(factors: ndarray, loadings: dict[str, ndarray], count: int | None, ne
     signs = np.where(np.sum(weights**3, axis=0) < 0, -1, 1)
     weights, mixing = weights * (signs * spread), inverse @ (axes * to_cells) @ rotation * (signs / spread)
     order = np.argsort(-np.sum(weights**2, axis=0), kind="stable")
-    rows = columns_by_name({name: len(own) for name, own in loadings.items()})
-    return Rotation(centre, mixing[:, order], {name: weights[own][:, order].astype("f") for name, own in rows.items()})
+    rows = columns_by_name({name: len(w) for name, w in loadings.items()})
+    return Rotation(centre, mixing[:, order], {name: weights[at][:, order].astype("f") for name, at in rows.items()})
 
 
 def agreement(whole: Rotation, first: Rotation, second: Rotation) -> tuple[ndarray, ndarray]:
@@ -115,7 +115,7 @@ def agreement(whole: Rotation, first: Rotation, second: Rotation) -> tuple[ndarr
         picked.append(half[:, closest] * np.sign(likeness[programs, closest]))
         picked[-1][top, programs] = 0
     cosines, bars = [], []
-    for rows in columns_by_name({name: len(own) for name, own in whole.weights.items()}).values():
+    for rows in columns_by_name({name: len(w) for name, w in whole.weights.items()}).values():
         one, other = (half[rows] / np.maximum(np.linalg.norm(half[rows], axis=0), 1e-30) for half in picked)
         carries = np.sum(weights[rows] ** 2, axis=0) > np.sum(weights**2, axis=0) / 4
         cosines.append(np.clip(np.sum(one * other, axis=0), 0, 1) * (carries | (rows.start <= top) & (top < rows.stop)))

@@ -41,7 +41,7 @@ def _kernel_features(x: ndarray) -> ndarray:
 def held_out_errors(x: ndarray, y: ndarray, weight: ndarray) -> tuple[ndarray, ndarray]:
     """The covariance of the leave-one-out errors of `y` (rows, rank): about its mean, and about the best ridge."""
     share, features = weight / weight.sum(), _kernel_features(x)
-    features, y = ((own - share @ own) * np.sqrt(share)[:, None] for own in (features, y))
+    features, y = ((values - share @ values) * np.sqrt(share)[:, None] for values in (features, y))
     squares, axes = np.linalg.eigh(features.T @ features)
     scores = features @ axes  # (rows, axes), orthogonal
     products, leverages, errors = scores.T @ y, scores**2, []
@@ -70,8 +70,8 @@ class Sharing:
     @cached_property
     def signals(self) -> dict[str, Signal]:
         """Without the technical factors, which are no information about the cells."""
-        modalities = self.model.modalities
-        return {name: Signal.of(self.sample, name, own.loadings, ~own.is_technical) for name, own in modalities.items()}
+        modalities = self.model.modalities.items()
+        return {name: Signal.of(self.sample, name, found.loadings, ~found.is_technical) for name, found in modalities}
 
     def _inputs(self, name: str, cells: ndarray) -> ndarray:
         """Factors from this modality alone, each weighted by its information. No component of the prior enters."""

@@ -43,8 +43,8 @@ def _about_states(prior: Mixture, evidence: Evidence, counted: ndarray) -> ndarr
 def _about_factors(prior: Mixture, evidence: Evidence) -> ndarray:
     """(cells, modalities): the information of a Gaussian channel with each cell's precision."""
     spread, columns = prior.gaussian().covariances[0], []
-    for own, precisions, codes in zip(evidence.slices, evidence.precisions, evidence.codes.T, strict=True):
-        by_code = np.linalg.slogdet(np.eye(precisions.shape[1]) + spread[own, own] @ precisions)[1] / 2
+    for span, precisions, codes in zip(evidence.slices, evidence.precisions, evidence.codes.T, strict=True):
+        by_code = np.linalg.slogdet(np.eye(precisions.shape[1]) + spread[span, span] @ precisions)[1] / 2
         columns.append(np.r_[by_code, 0][codes])
     return np.column_stack(columns)
 

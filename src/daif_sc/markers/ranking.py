@@ -102,13 +102,14 @@ def _moments(summed: Summed, sets: Sets) -> Iterator[_Moments]:
         yield _Moments(*(np.where(np.isnan(counts), 0, part) for part in parts))
 
 
-def _against_rest(own: _Moments) -> ndarray:
+def _against_rest(moments: _Moments) -> ndarray:
     """The weight of this batch's comparison; and with that weight, its difference, variance and two rates."""
-    rest = own.rest()
-    weight = own.n_cells * rest.n_cells / np.maximum(own.n_cells + rest.n_cells, 1)
-    difference, variance = own.mean_of(own.values) - rest.mean_of(rest.values), (own.variance + rest.variance) / 2
+    rest = moments.rest()
+    weight = moments.n_cells * rest.n_cells / np.maximum(moments.n_cells + rest.n_cells, 1)
+    difference = moments.mean_of(moments.values) - rest.mean_of(rest.values)
+    variance = (moments.variance + rest.variance) / 2
     return weight * np.array(
-        [np.ones(weight.shape), difference, variance, own.mean_of(own.counts), rest.mean_of(rest.counts)]
+        [np.ones(weight.shape), difference, variance, moments.mean_of(moments.counts), rest.mean_of(rest.counts)]
     )
 
 

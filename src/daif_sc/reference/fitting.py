@@ -62,8 +62,8 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     check_spelling({name: mdata.mod[name].obs_names for name in modalities})
     if all(reading.may_be_tag for reading in plan.readings.values()):
         review.note(*computed_modalities(modalities, recipes))
-    check_overlap(modalities, [own.modalities for own in pairs])
-    pairings = [pairing(own, recipes, readers) for own in pairs]
+    check_overlap(modalities, [pair.modalities for pair in pairs])
+    pairings = [pairing(pair, recipes, readers) for pair in pairs]
     del readers
     settings = replace(plan.settings, is_cohort=is_cohort(mdata, recipes.values(), design))
     model, sample, outcome = core.fit(modalities, design, cell_priorities(mdata, settings.seed), settings, pairings)
@@ -72,13 +72,13 @@ def fit_reference(mdata: MuData, plan: Plan) -> tuple[Reference, Sample, Table]:
     check_sample(sample)
     review.note(chance_pairing(model, recipes))
     recipes = {name: recipes[name] for name in model.modalities}
-    pairs = tuple(own for own in pairs if recipes.keys() >= set(own.modalities))
+    pairs = tuple(pair for pair in pairs if recipes.keys() >= set(pair.modalities))
     reference = Reference(recipes, terms, model, json.dumps(plan.arguments), new_model_id(model), pairs=pairs or None)
     return reference, sample, review.table()
 
 
 def _report_batches(outcome: Outcome, terms: Terms, review: Review) -> None:
-    review.note(*(failed_modality(name, names(terms.labels)[own]) for name, own in outcome.failed.items()))
+    review.note(*(failed_modality(name, names(terms.labels)[failed]) for name, failed in outcome.failed.items()))
     review.note(unpaired_batches(names(terms.labels)[list(outcome.unpaired)]))
     for key, labels in terms.batches.items():
         review.note(unmatched_batches(key, labels, outcome.island[terms.first(key) :][: len(labels)]))

@@ -75,7 +75,7 @@ def improve(
             continue
         imputer, observed = trained
         read = [_features(query, data.reference, name, cells, factors[cells, model.columns[name]]) for name in names]
-        if len(sources := [own for own in read if own is not None]) < len(read):
+        if len(sources := [part for part in read if part is not None]) < len(read):
             continue
         logger.info(f"{target}: added ridges on the features of {', '.join(names)} for {len(cells)} cells")
         for first in range(0, len(chosen), FEATURES_PER_STEP):
@@ -83,8 +83,8 @@ def improve(
             ridges, coefficients = imputer.coefficients(observed.values(chosen[step]))
             if fitted.n_borrowed and not data.reference.abilities.fits_ridge_share:
                 ridges = 0 * ridges  # Its means were shrunk, and the intercept would put their noise back.
-            for source, own in zip(sources, coefficients, strict=True):
-                ridges = ridges + source.product(own)
+            for source, slopes in zip(sources, coefficients, strict=True):
+                ridges = ridges + source.product(slopes)
             replaced = imputer.share * (values[cells, step] - fitted.mean[chosen[step]])
             values[cells, step] += ridges / fitted.scale[chosen[step]] - replaced
 
@@ -109,7 +109,7 @@ def _train(data: OwnData, target: str, sources: list[str]) -> tuple[Imputer, Fea
         return None
     latents, columns = Latents.of(model, data.sample, cells), factor_columns(model)
     read = [_features(data, data.reference, name, cells, latents.mean[:, columns[name]]) for name in (target, *sources)]
-    whole = [own for own in read if own is not None and len(own.whitened.features) == len(own.loadings)]
+    whole = [part for part in read if part is not None and len(part.whitened.features) == len(part.loadings)]
     if len(whole) < len(read):
         return None
     observed, width = whole[0], len(whole[0].loadings)

@@ -40,17 +40,17 @@ def tested_pairs(
     read = [Normaliser.of(mdata, name, "auto", key) for name in two]
     order = sorted((0, 1), key=lambda side: (read[side].assay == "atac", len(read[side].source.var)))
     read, pairs, name = [read[side] for side in order], pairs[:, order], two[order[0]]
-    places = [pd.Index(own.source.cells).get_indexer(cells) for own in read]
+    places = [pd.Index(side.source.cells).get_indexer(cells) for side in read]
     # Also of values that the user normalised, the number of non-zeros shows the depth.
     sizes = [
-        (own.found.row_sums if own.assay != "none" else own.found.row_nonzeros)[rows]
-        for own, rows in zip(read, places, strict=True)
+        (side.found.row_sums if side.assay != "none" else side.found.row_nonzeros)[rows]
+        for side, rows in zip(read, places, strict=True)
     ]
-    depths = [*(own / (own.mean() + 1) for own in sizes), *(np.log1p(own) for own in sizes)]
+    depths = [*(size / (size.mean() + 1) for size in sizes), *(np.log1p(size) for size in sizes)]
     design = query_design(mdata, reference.terms, None)[0][cells]
     scores, profiles = _scores(sample.evidence[name].take(sample.rows[name][cells]), design, depths), []
-    for own, rows in zip(read, places, strict=True):
-        matrix, moments = standardised(own.modality().among(rows))
+    for normaliser, rows in zip(read, places, strict=True):
+        matrix, moments = standardised(normaliser.modality().among(rows))
         profiles.append(matrix.tdot(scores, rows) / np.sqrt(len(rows)))
     p_values = pd.Series(link_p_values(profiles[0], profiles[1], moments.support, pairs))
     score = np.clip(np.einsum("ij,ij->i", profiles[0][pairs[:, 0]], profiles[1][pairs[:, 1]]), -1, 1)

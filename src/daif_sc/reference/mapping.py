@@ -92,9 +92,9 @@ def _new_batches(model: Model, modalities: dict[str, Modality], labels: list[str
     """The terms whose effects are to be estimated. A batch is new to a modality that it lacked in the reference."""
     sizes = np.zeros(len(labels), int)
     for name, modality in modalities.items():
-        own = np.bincount(modality.design.batches[:, modality.row_precision > 0].ravel(), minlength=len(labels))
-        own[np.flatnonzero(model.modalities[name].effects.is_known)] = 0
-        sizes = np.maximum(sizes, own)
+        counts = np.bincount(modality.design.batches[:, modality.row_precision > 0].ravel(), minlength=len(labels))
+        counts[np.flatnonzero(model.modalities[name].effects.is_known)] = 0
+        sizes = np.maximum(sizes, counts)
     if len(small := names(labels)[(sizes > 0) & (sizes < MIN_NEW_BATCH)]):
         warn(f"New batches with under {MIN_NEW_BATCH} cells ({examples(small)}) are mapped without batch correction.")
     return np.flatnonzero(sizes >= MIN_NEW_BATCH)
@@ -142,8 +142,8 @@ def query_options(query: MuData, key: str) -> dict[str, Any]:
 
 def sample_of(query: MuData, holder: MuData, reference: Reference, key: str) -> Sample:
     """The reference's own cells keep their Onsager-corrected evidence. Any others are read afresh."""
-    own = training_sample(holder, reference, key) if query is holder else None
-    return own or read_query(query, reference, **query_options(query, key)).sample
+    sample = training_sample(holder, reference, key) if query is holder else None
+    return sample or read_query(query, reference, **query_options(query, key)).sample
 
 
 def check_query(query: MuData, reference: Reference, key: str, copy: bool) -> None:
@@ -160,9 +160,9 @@ def map_query(query: MuData, reference: Reference, options: dict[str, Any]) -> t
     found = read_query(query, reference, **options)
     layer = options["layer"]
     layers = layer if isinstance(layer, Mapping) else dict.fromkeys(found.held_as.values(), layer)
-    record = {"overlap": found.overlap, "layer": {name: own or "" for name, own in layers.items()}}
+    record = {"overlap": found.overlap, "layer": {name: given or "" for name, given in layers.items()}}
     record |= {"repair": options["repair"], "findings": found.findings}
-    if renamed := {name: own for name, own in found.held_as.items() if own != name}:
+    if renamed := {name: held for name, held in found.held_as.items() if held != name}:
         record["held_as"] = renamed
     keys = column_names("batch_key", options["batch_key"])
     return found, record | ({} if not keys else {"batch_key": keys[0] if len(keys) == 1 else names(keys)})

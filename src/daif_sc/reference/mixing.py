@@ -25,8 +25,9 @@ def batch_mixing(mdata: MuData, reference: Reference, joint: ndarray) -> pd.Data
     for key in keys:
         codes, labels = read_batches(mdata, key)
         codes = codes[cells]
-        own = pd.Series(np.mean(codes[nearest] == codes[:, None], axis=1)).groupby(codes).agg(["size", "mean"])
-        about = {"key": key, "batch": names(labels)[own.index], "n_cells": own["size"], "own": own["mean"]}
-        tables.append(pd.DataFrame(about | {"expected": (own["size"] - 1) / (len(cells) - 1)}))
+        shares = pd.Series(np.mean(codes[nearest] == codes[:, None], axis=1)).groupby(codes)
+        sizes = shares.size()
+        about = {"key": key, "batch": names(labels)[sizes.index], "n_cells": sizes, "own": shares.mean()}
+        tables.append(pd.DataFrame(about | {"expected": (sizes - 1) / (len(cells) - 1)}))
     table = pd.concat(tables).astype({"key": object, "batch": object})
     return table.set_axis(pd.Index(names(np.arange(len(table))), dtype=object))

@@ -76,19 +76,19 @@ def read_pairs(mdata: MuData, table: Any, chosen: Sequence[str]) -> tuple[Pairs,
 def across_sides(pairs: Sequence[Pairs], cells: dict[str, ndarray]) -> tuple[Pairs, ...]:
     """Those of modalities that too few of their `cells` relate."""
     sides = sides_of(cells) if pairs else {}
-    return tuple(own for own in pairs if sides[own.modalities[0]] != sides[own.modalities[1]])
+    return tuple(pair for pair in pairs if sides[pair.modalities[0]] != sides[pair.modalities[1]])
 
 
 def paired_features(pairs: Sequence[Pairs]) -> dict[str, ndarray]:
-    columns = [(name, places) for own in pairs for name, places in zip(own.modalities, own.places.T, strict=True)]
+    columns = [(name, places) for pair in pairs for name, places in zip(pair.modalities, pair.places.T, strict=True)]
     return {name: np.concatenate([places for other, places in columns if other == name]) for name, _ in columns}
 
 
 def as_table(pairs: Sequence[Pairs], recipes: Mapping[str, Recipe]) -> pd.DataFrame:
     columns = (
-        {name: recipes[name].features[places] for name, places in zip(own.modalities, own.places.T, strict=True)}
-        | {"distance": own.distances}
-        for own in pairs
+        {name: recipes[name].features[places] for name, places in zip(pair.modalities, pair.places.T, strict=True)}
+        | {"distance": pair.distances}
+        for pair in pairs
     )
     return pd.concat(map(pd.DataFrame, columns))
 
@@ -97,7 +97,7 @@ def pairing(
     pairs: Pairs, recipes: Mapping[str, Recipe], readers: Mapping[str, Callable[[ndarray], Modality]]
 ) -> Pairing:
     """`readers` give any of a modality's features, normalised. Each feature of the side with fewer makes a group."""
-    distinct = [np.unique(own, return_inverse=True) for own in pairs.places.T]
+    distinct = [np.unique(places, return_inverse=True) for places in pairs.places.T]
     leading = int(len(distinct[1][0]) < len(distinct[0][0]))
     sides, size = [], len(distinct[leading][0])
     for index, (name, (features, _)) in enumerate(zip(pairs.modalities, distinct, strict=True)):

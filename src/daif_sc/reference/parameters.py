@@ -57,6 +57,6 @@ DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Parame
 def lists_parameters(function: F) -> F:
     """Show a function's `**parameters` one by one, in its help, in completions and in the manual."""
     signature, shared = inspect.signature(function), inspect.signature(Parameters).parameters.values()
-    data, *own, _ = signature.parameters.values()
-    function.__signature__ = signature.replace(parameters=[data, *shared, *own])  # type: ignore[attr-defined]
+    data, *keywords, _ = signature.parameters.values()
+    function.__signature__ = signature.replace(parameters=[data, *shared, *keywords])  # type: ignore[attr-defined]
     return function

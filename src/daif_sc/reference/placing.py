@@ -33,7 +33,8 @@ BAD_FIT = 1.5, 3
 def by_modality(model: Model, sample: Sample) -> tuple[dict[str, ndarray], dict[str, ndarray]]:
     """The posterior means and sds of each modality's rows. Each run of cells goes straight to these arrays."""
     columns = model.columns
-    means, sds = ({name: np.empty(own.b.shape, np.float32) for name, own in sample.evidence.items()} for _ in range(2))
+    means = {name: np.empty(part.b.shape, np.float32) for name, part in sample.evidence.items()}
+    sds = {name: np.empty_like(mean) for name, mean in means.items()}
     for run, (mean, sd) in sample.map(model.for_cells().posteriors):
         for name in means:
             sample.put(name, means[name], run, mean[:, columns[name]])
@@ -54,8 +55,8 @@ def cells_of(holder: MuData, reference: Reference, key: str) -> Sample | None:
     """Those that queries are compared with."""
     if reference.model.is_published:
         return drawn_cells(reference.model)
-    if reference.model.kept is None and (own := training_sample(holder, reference, key)) is not None:
-        return kept_cells(own, cell_priorities(holder, reference.parameters["rng"]))
+    if reference.model.kept is None and (sample := training_sample(holder, reference, key)) is not None:
+        return kept_cells(sample, cell_priorities(holder, reference.parameters["rng"]))
     return reference.model.kept
 
 

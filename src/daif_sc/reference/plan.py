@@ -106,23 +106,23 @@ def _modalities(mdata: MuData, given: Any) -> list[str]:
     return usable
 
 
-def _reading(name: str, own: dict[str, Any], may_be_tag: bool) -> Reading:
+def _reading(name: str, given: dict[str, Any], may_be_tag: bool) -> Reading:
     for argument in "layer", "mask_var":
-        if not isinstance(own[argument], str | None):
-            kind = type(own[argument]).__name__
+        if not isinstance(given[argument], str | None):
+            kind = type(given[argument]).__name__
             raise InputTypeError(f"{spell(argument)} must be a name or None; got {kind} for {name!r}.", argument)
     return Reading(
-        own["layer"],
-        one_of("normalize", own["normalize"], ("auto", *get_args(Assay), None)),
-        own["mask_var"],
+        given["layer"],
+        one_of("normalize", given["normalize"], ("auto", *get_args(Assay), None)),
+        given["mask_var"],
         may_be_tag,
     )
 
 
-def _options(name: str, own: dict[str, Any]) -> Options:
-    low_dim = one_of("low_dim", own["low_dim"], ("auto", True, False))
-    noise = one_of("noise", own["noise"], get_args(Noise))
-    return Options(_rank(name, own["rank"]), None if isinstance(low_dim, str) else bool(low_dim), noise)
+def _options(name: str, given: dict[str, Any]) -> Options:
+    low_dim = one_of("low_dim", given["low_dim"], ("auto", True, False))
+    noise = one_of("noise", given["noise"], get_args(Noise))
+    return Options(_rank(name, given["rank"]), None if isinstance(low_dim, str) else bool(low_dim), noise)
 
 
 def _measure(dependence: Any) -> tuple[Measure, str]:
@@ -135,9 +135,9 @@ def _measure(dependence: Any) -> tuple[Measure, str]:
 def make_plan(mdata: MuData, given: Parameters) -> Plan:
     chosen = _modalities(mdata, given.modalities)
     spread = {key: per_modality(getattr(given, key), key, mdata, chosen, DEFAULTS[key]) for key in BY_MODALITY}
-    own = {name: {key: values[name] for key, values in spread.items()} for name in chosen}
-    readings = {name: _reading(name, own[name], given.modalities is None and len(chosen) > 1) for name in chosen}
-    options = {name: _options(name, own[name]) for name in chosen}
+    by_name = {name: {key: values[name] for key, values in spread.items()} for name in chosen}
+    readings = {name: _reading(name, by_name[name], given.modalities is None and len(chosen) > 1) for name in chosen}
+    options = {name: _options(name, by_name[name]) for name in chosen}
     prior, (measure, dependence) = one_of("prior", given.prior, get_args(Prior)), _measure(given.dependence)
     for name in chosen:
         check_prior_size(prior, {name: options[name].rank or 0})
@@ -151,14 +151,14 @@ def make_plan(mdata: MuData, given: Parameters) -> Plan:
     checked = {
         **spread,
         "modalities": chosen,
-        "rank": {name: own.rank or "auto" for name, own in options.items()},
-        "low_dim": {name: "auto" if own.low_dim is None else own.low_dim for name, own in options.items()},
+        "rank": {name: option.rank or "auto" for name, option in options.items()},
+        "low_dim": {name: "auto" if option.low_dim is None else option.low_dim for name, option in options.items()},
         "batch_key": given.batch_key if isinstance(given.batch_key, str) else batch_keys or None,
         "covariates": covariates or None,
         "fusion": settings.fusion,
         "dependence": dependence,
         "weights": weights or None,
-        "pairs": sum(len(own.places) for own in pairs) or None,
+        "pairs": sum(len(pair.places) for pair in pairs) or None,
         "n_iter": n_iter,
         "repair": settings.repair,
         "rng": settings.seed,

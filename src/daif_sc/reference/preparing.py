@@ -32,7 +32,7 @@ def _batches(design: Design, labels: list[str]) -> tuple[ndarray, ndarray]:
     """A code for each row's combination of batches, and the names of those."""
     batch = design.groups()
     first = design.batches[:, np.unique(batch, return_index=True)[1]].T
-    return batch, np.array([" and ".join(labels[term] for term in own) for own in first], object)
+    return batch, np.array([" and ".join(labels[term] for term in terms) for terms in first], object)
 
 
 def prepare_reference(

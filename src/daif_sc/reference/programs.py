@@ -69,12 +69,12 @@ def _reproduced(data: OwnData, rotation: Rotation, halves: list[ndarray]) -> tup
     for name, whitened in {name: found.whitened[name] for name, found in read.items() if found}.items():
         for side, cells in enumerate(halves):
             rows = np.isin(whitened.cells, cells)
-            own, loadings[side][name] = _own_factors(whitened, rows, model.modalities[name].loadings.shape)
-            factors[side].append(np.zeros((len(cells), own.shape[1])))
-            factors[side][-1][np.searchsorted(cells, whitened.cells[rows])] = own
+            scores, loadings[side][name] = _own_factors(whitened, rows, model.modalities[name].loadings.shape)
+            factors[side].append(np.zeros((len(cells), scores.shape[1])))
+            factors[side][-1][np.searchsorted(cells, whitened.cells[rows])] = scores
     cosines, is_enough = np.zeros(count), np.zeros(count, bool)
     if all(np.hstack(side).size for side in factors):
-        fits = (rotate(np.hstack(own), loadings[side], count, rotation.stacked) for side, own in enumerate(factors))
+        fits = (rotate(np.hstack(parts), loadings[side], count, rotation.stacked) for side, parts in enumerate(factors))
         cosines, is_enough = agreement(rotation, *fits)
     if lacking := [name for name in rotation.weights if not read.get(name)]:
         cause = f"the values of {lacking} are no longer those of the fit" if is_large else "there are too few cells"
@@ -103,7 +103,7 @@ def _names(top: ndarray) -> ndarray:
     fits = np.cumsum(np.vectorize(len)(top), axis=0) <= NAME_LENGTH
     fits[0] = True
     plain = pd.Series(
-        ["_".join(dict.fromkeys(own[short])).replace("/", "|") for own, short in zip(top.T, fits.T, strict=True)]
+        ["_".join(dict.fromkeys(top_of[short])).replace("/", "|") for top_of, short in zip(top.T, fits.T, strict=True)]
     )
     repeats = plain.groupby(plain).cumcount()
     return names(plain.where(repeats == 0, plain + "_" + (repeats + 1).astype(str)))
@@ -118,7 +118,7 @@ def _kinds(model: Model, sample: Sample, factors: ndarray, activities: ndarray, 
     by_state = np.zeros(activities.shape[1])
     for prior, evidence in model.by_cluster(sample):
         states = np.unique(responsibilities(prior, evidence).argmax(1), return_inverse=True)[1]
-        by_state = np.maximum(by_state, [intraclass_correlation(own[:, None], states) for own in activities.T])
+        by_state = np.maximum(by_state, [intraclass_correlation(column[:, None], states) for column in activities.T])
     return names(np.select([is_technical, by_state > MARKS_A_TYPE], ["technical", "cell type"], "activity"))
 
 

@@ -42,7 +42,7 @@ def _without_small_components(prior: Mixture, n_cells: int) -> Mixture:
 
 def _of_terms(effects: BatchEffects, terms: ndarray) -> BatchEffects:
     terms = terms[terms < len(effects.noise)]  # Tags have only the intercept.
-    return BatchEffects(*(None if own is None else own[terms] for own in vars(effects).values()))  # type: ignore[arg-type]
+    return BatchEffects(*(None if part is None else part[terms] for part in vars(effects).values()))  # type: ignore[arg-type]
 
 
 def _unnamed(name: str, recipe: Recipe, is_tag: bool) -> Recipe:
@@ -65,7 +65,8 @@ def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Re
     model = replace(
         model,
         modalities={
-            name: replace(own, effects=_of_terms(own.effects, shared)) for name, own in model.modalities.items()
+            name: replace(fitted, effects=_of_terms(fitted.effects, shared))
+            for name, fitted in model.modalities.items()
         },
         priors=tuple(_without_small_components(prior, n_cells) for prior in model.priors),
         kept=None,
@@ -75,7 +76,7 @@ def without_cells(reference: Reference, n_cells: int, kept: Sample | None) -> Re
     if kept is not None:
         scores = novelty(model, drawn_cells(model), kept, {}, np.arange(kept.n_cells)).score
         model = replace(model, spread=max(float(np.quantile(scores, 1 - FALSE_ALARMS)), 1.0))
-    recipes = {name: _unnamed(name, own, model.modalities[name].is_tag) for name, own in reference.recipes.items()}
+    recipes = {name: _unnamed(name, reference.recipes[name], found.is_tag) for name, found in model.modalities.items()}
     terms = replace(terms, batches={key: labels[:0] for key, labels in terms.batches.items()})
     return replace(reference, recipes=recipes, terms=terms, model=model, pairs=None)
 
@@ -93,21 +94,21 @@ def published_predictors(mdata: MuData, reference: Reference, n_cells: int, key:
     stored = {name: load_predictor(mdata, key, name) for name in predictor_names(mdata, key)}
     if reference.model.is_published:
         return stored
-    private, found = {*reference.terms.batches, *(own.groups for own in stored.values() if own.groups)}, {}
-    tags = {name for name, own in reference.model.modalities.items() if own.is_tag}
-    for name, own in stored.items():
-        labelled = [covariate.name for covariate in own.covariates or () if covariate.levels is not None]
-        columns = sorted(private.intersection([*labelled, *(own.target if own.predictor.classes.size else ())]))
+    private, found = {*reference.terms.batches, *(trained.groups for trained in stored.values() if trained.groups)}, {}
+    tags = {name for name, fitted in reference.model.modalities.items() if fitted.is_tag}
+    for name, trained in stored.items():
+        labelled = [covariate.name for covariate in trained.covariates or () if covariate.levels is not None]
+        columns = sorted(private.intersection([*labelled, *(trained.target if trained.predictor.classes.size else ())]))
         # The sample split of release 0.3 reads tags, by their names.
-        columns += sorted(tags.intersection(own.reference.recipes if own.reference else ()))
+        columns += sorted(tags.intersection(trained.reference.recipes if trained.reference else ()))
         if columns:
             warn(f"The predictor {name!r} is left out of the model, since it holds the labels of {columns}.")
             continue
         found[name] = replace(
-            own,
-            predictor=_on_grid(own.predictor),
-            by_group=own.by_group and replace(own.by_group, predictor=_on_grid(own.by_group.predictor)),
-            covariates=own.covariates and tuple(replace(covariate, limits=None) for covariate in own.covariates),
-            reference=own.reference and without_cells(own.reference, n_cells - own.n_labelled, None),
+            trained,
+            predictor=_on_grid(trained.predictor),
+            by_group=trained.by_group and replace(trained.by_group, predictor=_on_grid(trained.by_group.predictor)),
+            covariates=trained.covariates and tuple(replace(each, limits=None) for each in trained.covariates),
+            reference=trained.reference and without_cells(trained.reference, n_cells - trained.n_labelled, None),
         )
     return found

@@ -43,9 +43,9 @@ def read_cells(mdata: MuData, reference: Reference, cells: ndarray, modalities: 
     with quietly():
         found = read_query(part, reference, repair=reference.parameters["repair"])
     place = mdata.obs_names.get_indexer(part.obs_names)
-    own = {name: place[rows] for name, rows in found.sample.cells.items()}
-    whitened = {name: replace(values, cells=own[name]) for name, values in found.whitened.items()}
-    return replace(found, sample=replace(found.sample, cells=own, n_cells=mdata.n_obs), whitened=whitened)
+    cells_of = {name: place[rows] for name, rows in found.sample.cells.items()}
+    whitened = {name: replace(values, cells=cells_of[name]) for name, values in found.whitened.items()}
+    return replace(found, sample=replace(found.sample, cells=cells_of, n_cells=mdata.n_obs), whitened=whitened)
 
 
 def features_of(
@@ -90,7 +90,7 @@ class OwnData:
         fitted = self.reference.model.modalities[name]
         if (checksums := (self.sample.checksums or {}).get(name)) is None:
             # An older model has none. On a strong factor, its evidence differs only by the Onsager term.
-            before, now = (own.joined({name: fitted.rank}).b[cells, 0] for own in (self.sample, fresh.sample))
+            before, now = (side.joined({name: fitted.rank}).b[cells, 0] for side in (self.sample, fresh.sample))
             return bool(np.linalg.norm(now - before) <= MAX_CHANGE * np.linalg.norm(now))
         change = np.zeros(self.sample.n_cells)
         change[self.sample.cells[name]] = checksums

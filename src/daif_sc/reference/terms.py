@@ -60,7 +60,7 @@ def _standardised(values: ndarray, name: str, centre: float, spread: float) -> n
 
 def reference_design(mdata: MuData, batch_keys: Sequence[str], covariates: Sequence[str]) -> tuple[Terms, Design]:
     """Keys with fewer batches come first: a chemistry's effect is removed before those of its donors."""
-    read = sorted(((key, *read_batches(mdata, key)) for key in batch_keys), key=lambda own: len(own[2]))
+    read = sorted(((key, *read_batches(mdata, key)) for key in batch_keys), key=lambda item: len(item[2]))
     for key, _, labels in read:
         if len(labels) * MIN_CELLS_PER_BATCH > mdata.n_obs:
             raise InputError(
@@ -69,13 +69,13 @@ def reference_design(mdata: MuData, batch_keys: Sequence[str], covariates: Seque
                 "batch_key",
             )
     values = [_numbers(_covariate(mdata, name), name) for name in covariates]
-    for name, own in zip(covariates, values, strict=True):
-        if len(np.unique(own[~np.isnan(own)])) < 2:
+    for name, column in zip(covariates, values, strict=True):
+        if len(np.unique(column[~np.isnan(column)])) < 2:
             raise InputError(f"The covariate {name!r} does not vary, so there is nothing to remove.", "covariates")
-    centres, spreads = (np.array([measure(own) for own in values]) for measure in (np.nanmean, np.nanstd))
+    centres, spreads = (np.array([measure(column) for column in values]) for measure in (np.nanmean, np.nanstd))
     terms = Terms({key: labels for key, _, labels in read}, names(covariates), centres, spreads)
     batches = [terms.first(key) + codes for key, codes, _ in read]
-    scaled = [_standardised(*own) for own in zip(values, covariates, centres, spreads, strict=True)]
+    scaled = [_standardised(*item) for item in zip(values, covariates, centres, spreads, strict=True)]
     return terms, Design.of(batches, dict(zip(terms.covariate_terms, scaled, strict=True)), mdata.n_obs, terms.size)
 
 
@@ -86,7 +86,7 @@ def is_cohort(mdata: MuData, recipes: Iterable[Recipe], design: Design) -> bool:
     No statistic of the values tells the two apart, so this goes by where they come from.
     """
     are_small = len(design) < COHORT_BATCH * (design.groups().max() + 1)
-    are_sparse = ((own.uses_depth or own.scale is not None) and own.detected.mean() < 0.5 for own in recipes)
+    are_sparse = (recipe.detected.mean() < 0.5 for recipe in recipes if recipe.uses_depth or recipe.scale is not None)
     return design.n_keys > 0 and ("by_sample" in mdata.uns or (are_small and not any(are_sparse)))
 
 
@@ -134,14 +134,14 @@ def query_design(query: MuData, terms: Terms, batch_key: Any, *, is_batch: bool 
                 f"The query has no column {key!r}, so it counts as one new batch. If its cells are a selection "
                 "along a continuum, that difference is removed too: give known batches their labels."
             )
-        codes, own = (
+        codes, theirs = (
             (np.zeros(query.n_obs, int), names(["(the query)"])) if column is None else read_batches(query, column)
         )
-        places = np.full(len(own), -1) if key is None else find_labels(own, terms.batches[key])
+        places = np.full(len(theirs), -1) if key is None else find_labels(theirs, terms.batches[key])
         is_new = places < 0
         places[~is_new] += 0 if key is None else terms.first(key)
         places[is_new] = len(labels) + np.arange(is_new.sum())
-        labels += list(own[is_new])
+        labels += list(theirs[is_new])
         batches.append(places[codes])
     if is_batch:
         batches, labels = [*batches, np.full(query.n_obs, len(labels))], [*labels, "(the query)"]

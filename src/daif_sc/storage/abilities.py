@@ -38,9 +38,9 @@ def drawn_cells(model: Model) -> Sample:
     for cluster, prior in enumerate(model.priors):
         counts = rng.multinomial(KEPT_CELLS, prior.weights / prior.weights.sum())
         components = zip(prior.means, prior.untied().covariances, counts, strict=True)
-        factors = rng.permutation(np.vstack([rng.multivariate_normal(*own) for own in components]))
-        for name, own in columns_by_name(model.ranks(cluster)).items():
+        factors = rng.permutation(np.vstack([rng.multivariate_normal(*part) for part in components]))
+        for name, span in columns_by_name(model.ranks(cluster)).items():
             precision = model.modalities[name].loadings.T @ model.modalities[name].loadings
             noise = rng.multivariate_normal(np.zeros(len(precision)), precision, KEPT_CELLS)
-            evidence[name] = Evidence.scaled(factors[:, own] @ precision + noise, precision)
+            evidence[name] = Evidence.scaled(factors[:, span] @ precision + noise, precision)
     return Sample(evidence, dict.fromkeys(evidence, np.arange(KEPT_CELLS)), KEPT_CELLS)

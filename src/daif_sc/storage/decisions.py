@@ -24,8 +24,8 @@ def effect_sizes(labels: ndarray, sizes: ndarray) -> str:
 
 def _batches(reference: Reference, key: str) -> str:
     labels, first = reference.terms.batches[key], reference.terms.first(key)
-    by_modality = [own.effects.sizes for own in reference.model.modalities.values() if not own.is_tag]
-    if not (sizes := [own[first : first + len(labels)] for own in by_modality if own is not None]):
+    by_modality = [fitted.effects.sizes for fitted in reference.model.modalities.values() if not fitted.is_tag]
+    if not (sizes := [every[first : first + len(labels)] for every in by_modality if every is not None]):
         return f"subtracted the effects of {len(labels)} batches in {key!r}"
     return f"{len(labels)} batches in {key!r}: {effect_sizes(labels, np.max(sizes, axis=0))}"
 
@@ -72,10 +72,10 @@ def decisions(reference: Reference, mixing: pd.DataFrame | None = None) -> list[
         how = "by what each reproduces in withheld features"
         how = how if reference.parameters["weights"] is None else "from the weights that were given"
         lines.append(f"shares of the joint embedding, {how}: {', '.join(f'{k} {v:.2f}' for k, v in shares.items())}")
-    lines += [_batches(reference, key) for key, own in reference.terms.batches.items() if len(own) > 1]
+    lines += [_batches(reference, key) for key, labels in reference.terms.batches.items() if len(labels) > 1]
     if np.isinf(model.usual_shift):
         lines.append("the rows are taken for samples, so every batch is assumed to hold a like mix of them")
-    lines += [] if mixing is None else [_left(str(key), own) for key, own in mixing.groupby("key", sort=False)]
+    lines += [] if mixing is None else [_left(str(key), rows) for key, rows in mixing.groupby("key", sort=False)]
     lines += [f"subtracted the slope of the covariate {name!r}" for name in reference.terms.covariates]
     for cluster, (prior, history) in enumerate(zip(model.priors, model.histories, strict=True)):
         last = len(history.change)

@@ -13,7 +13,7 @@ Stored = Mapping[str, Any]
 
 
 def _each(by_modality: Stored, step: Callable[[Stored], Stored]) -> Stored:
-    return {**by_modality, "values": {index: step(own) for index, own in by_modality["values"].items()}}
+    return {**by_modality, "values": {index: step(part) for index, part in by_modality["values"].items()}}
 
 
 def _recipe_to_2(recipe: Stored) -> Stored:

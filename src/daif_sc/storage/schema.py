@@ -66,8 +66,8 @@ KEYS = {
 
 def encode(value: Any) -> Any:
     if type(value) in KEYS:
-        own = {key: getattr(value, field) for key, field in KEYS[type(value)].items()}
-        return {key: encode(item) for key, item in own.items() if item is not None}
+        fields = {key: getattr(value, field) for key, field in KEYS[type(value)].items()}
+        return {key: encode(item) for key, item in fields.items() if item is not None}
     if isinstance(value, dict):
         # HDF5 neither keeps the order of keys nor allows every name as one.
         return {"names": names(list(value)), "values": encode(tuple(value.values()))}

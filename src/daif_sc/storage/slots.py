@@ -57,8 +57,8 @@ def _drop_derived(mdata: MuData, key: str) -> None:
     for record in entry.get("predictions", {}).values():
         drop_prediction(mdata, record)
     weighted = [*entry.get("modalities", ()), *entry.get("left_out", ())]
-    own = ["novelty", "is_novel", *(f"weight_{name}" for name in weighted)] if entry else []
-    for column in mdata.obs.columns.intersection([f"{key}_{suffix}" for suffix in own]):
+    suffixes = ["novelty", "is_novel", *(f"weight_{name}" for name in weighted)] if entry else []
+    for column in mdata.obs.columns.intersection([f"{key}_{suffix}" for suffix in suffixes]):
         del mdata.obs[column]
     derived = re.compile(rf"X_{re.escape(key)}_umap(_cluster\d+)?(_reference)?|{re.escape(key)}_(evidence|checksum)")
     for holder in mdata, *mdata.mod.values():
@@ -126,10 +126,10 @@ def stored_evidence(reference: Reference, sample: Sample) -> tuple[Sample, dict[
     because concatenation can bring in cells of another.
     """
     stored = {
-        name: np.hstack([own.b, own.codes, np.full((len(own), 1), _tag(reference))], dtype=np.float32)
-        for name, own in sample.evidence.items()
+        name: np.hstack([part.b, part.codes, np.full((len(part), 1), _tag(reference))], dtype=np.float32)
+        for name, part in sample.evidence.items()
     }
-    views = {name: replace(own, b=stored[name][:, :-2]) for name, own in sample.evidence.items()}
+    views = {name: replace(part, b=stored[name][:, :-2]) for name, part in sample.evidence.items()}
     return replace(sample, evidence=views), stored
 
 
@@ -173,7 +173,7 @@ def write_integration(
         mdata.mod[name].obsm[f"{key}_evidence"] = evidence[name]
     for name, checksums in (sample.checksums or {}).items():
         mdata.mod[name].obsm[f"{key}_checksum"] = checksums[:, None]
-    precisions = {name: own.precisions[0] for name, own in sample.evidence.items()}
+    precisions = {name: part.precisions[0] for name, part in sample.evidence.items()}
     left = {} if mixing is None else {"batch_mixing": mixing, "decisions": names(decisions(reference, mixing))}
     set_entry(mdata, key, _about(reference) | {"findings": findings, "precisions": precisions} | left)
 
@@ -181,7 +181,7 @@ def write_integration(
 def model_container(reference: Reference, predictors: dict[str, Trained], key: str) -> MuData:
     """A MuData without cells. It is built from these objects alone, so nothing else of the user's can get in."""
     features = {
-        name: pd.DataFrame(index=pd.Index(own.features, dtype=object)) for name, own in reference.recipes.items()
+        name: pd.DataFrame(index=pd.Index(recipe.features, dtype=object)) for name, recipe in reference.recipes.items()
     }
     with warnings.catch_warnings(action="ignore"):  # Of feature names that are not unique, as they were before.
         mdata = assemble({name: AnnData(np.zeros((0, len(var)), "f"), var=var) for name, var in features.items()})
@@ -226,6 +226,6 @@ def training_sample(mdata: MuData, reference: Reference, key: str) -> Sample | N
         precisions = np.asarray(any_entry(mdata, key)["precisions"][name])
         evidence[name] = Evidence(stored[:, :-2], (precisions,), stored[:, -2:-1].astype(int))
         cells[name] = cell_positions(mdata, name)
-        if (own := mdata.mod[name].obsm.get(f"{key}_checksum")) is not None:
-            checksums[name] = np.asarray(own)[:, 0]
+        if (sums := mdata.mod[name].obsm.get(f"{key}_checksum")) is not None:
+            checksums[name] = np.asarray(sums)[:, 0]
     return Sample(evidence, cells, mdata.n_obs, checksums) if evidence else None

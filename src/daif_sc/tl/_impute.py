@@ -86,8 +86,8 @@ def impute(
                 )
         factors = model.embed(sample)[0]
         values = model.modalities[modality].reconstruct(factors[:, model.columns[modality]], chosen)
-        if fitted.abilities.imputes_from_features and (own := training_sample(holder, fitted, key)) is not None:
-            improve(values, modality, chosen, found, factors, OwnData(holder, fitted, own))
+        if fitted.abilities.imputes_from_features and (evidence := training_sample(holder, fitted, key)) is not None:
+            improve(values, modality, chosen, found, factors, OwnData(holder, fitted, evidence))
         elif model.is_published:
             logger.info(
                 f"{modality}: from the factors alone, since a model without cells cannot fit ridges on features"

@@ -104,7 +104,7 @@ def links(
             table = table.assign(**found).sort_values(["p_value", "score"], ascending=[True, False], ignore_index=True)
             return table[:n_top] if is_limited else table
         known = [feature_names(reference, name) for name in pair]
-        chosen = [_choose(own, name, (features or {}).get(name)) for own, name in zip(known, pair, strict=True)]
+        chosen = [_choose(listed, name, (features or {}).get(name)) for listed, name in zip(known, pair, strict=True)]
         a, b = (Signal.of(sample, name, reference.model.modalities[name].loadings) for name in pair)
         left, right = correlation_factors(a, b, cells)
         rows, columns, scores = strongest(left[chosen[0]], right[chosen[1]], n_top)

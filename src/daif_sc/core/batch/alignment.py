@@ -73,8 +73,8 @@ def parts_of(points: Points, batch: ndarray, terms: Sequence[int] | ndarray, pri
             wanted.append((int(term), rows[has[:, group].all(1)], points.columns_of(group)))
     # Parts are matched to those that have all of their columns, so one must have all.
     if wanted and max(len(columns) for *_, columns in wanted) < len(np.unique(np.concatenate([w[2] for w in wanted]))):
-        wanted = [(term, rows, own) for term, rows, columns in wanted for own in points.split(columns)]
-    return list(parallel_map(lambda own: Part.of(points, *own, priorities), wanted))
+        wanted = [(term, rows, view) for term, rows, columns in wanted for view in points.split(columns)]
+    return list(parallel_map(lambda job: Part.of(points, *job, priorities), wanted))
 
 
 def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0, is_new: bool = False) -> bool:
@@ -82,26 +82,26 @@ def place(points: Points, part: Part, members: Sequence[Part], usual: float = 0,
 
     Loadings that do not span all features show the types of what `is_new` to them too close, so those are spread.
     """
-    if not (others := [own for own in members if np.isin(part.columns, own.columns).all()][:MAX_POOL]):
+    if not (others := [member for member in members if np.isin(part.columns, member.columns).all()][:MAX_POOL]):
         return False
-    own, pool = part.states, States.pooled([other.moved(part.columns) for other in others])
-    diameter = max(own.diameter, pool.diameter) + own.radius
+    states, pool = part.states, States.pooled([other.moved(part.columns) for other in others])
+    diameter = max(states.diameter, pool.diameter) + states.radius
     judge = Judge(
-        own.types(diameter, own.radius),
-        pool.types(diameter, own.radius),
+        states.types(diameter, states.radius),
+        pool.types(diameter, states.radius),
         points.chance(part.columns),
         min(points.outside(part.term, other.term, part.columns) for other in others),
-        max(usual, SMALL_SHIFT * diameter + own.radius / 2),
+        max(usual, SMALL_SHIFT * diameter + states.radius / 2),
     )
     if (match := judge.best_match()).score > 0:
-        is_matched = np.isin(distances(own.centres, judge.own.centres).argmin(1), match.pairs[0])
-        part.shifts = np.tile(closest(own, pool, match.shift), (len(own.sizes), 1))
+        is_matched = np.isin(distances(states.centres, judge.own.centres).argmin(1), match.pairs[0])
+        part.shifts = np.tile(closest(states, pool, match.shift), (len(states.sizes), 1))
         if not usual:  # Otherwise nothing proves that the types are the same, so none is carried further.
             is_new &= any(np.subtract(*points.loadings[name].shape) for name in points.names_of(part.columns))
-            start = part.shifts + is_new * (1 - match.gain) * (own.centres - match.centre)
-            part.shifts, part.proven_shift = carried(own, pool, start, is_matched), match.length
-        if np.average(np.vecdot(part.shifts, part.shifts), weights=own.sizes) > match.longest:
-            part.shifts = np.tile(match.shift, (len(own.sizes), 1))
+            start = part.shifts + is_new * (1 - match.gain) * (states.centres - match.centre)
+            part.shifts, part.proven_shift = carried(states, pool, start, is_matched), match.length
+        if np.average(np.vecdot(part.shifts, part.shifts), weights=states.sizes) > match.longest:
+            part.shifts = np.tile(match.shift, (len(states.sizes), 1))
     return match.score > 0
 
 
@@ -126,7 +126,7 @@ def _island(points: Points, waiting: list[Part], least_usual: float) -> list[Par
 
 def align(points: Points, parts: list[Part], priorities: ndarray, least_usual: float) -> list[list[Part]]:
     """Give the parts their shifts, and return them by island. The most varied seeds an island, and the others join."""
-    waiting = sorted(parts, key=lambda own: (-len(own.columns), -own.states.diameter * np.sqrt(own.states.sizes.sum())))
+    waiting = sorted(parts, key=lambda p: (-len(p.columns), -p.states.diameter * np.sqrt(p.states.sizes.sum())))
     islands = []
     while waiting:
         islands.append(_island(points, waiting, least_usual))
@@ -146,16 +146,16 @@ def settle(
 def fit(points: Points, parts: list[Part], priorities: ndarray, anchors: ndarray, cuts: int = 2) -> None:
     """From the parts' shifts to the model's. Parts with more columns go first, and are anchors to the others."""
     most = int(np.clip(FITTED_CELLS // max(len(parts), 1), 100, MAX_CELLS))
-    for view in sorted({tuple(part.columns) for part in parts}, key=lambda own: (-len(own), own)):
+    for view in sorted({tuple(part.columns) for part in parts}, key=lambda view: (-len(view), view)):
         free = [part for part in parts if tuple(part.columns) == view]
         rows = [sampled(priorities, most, part.rows) for part in free]
-        cells, known = [points.values[np.ix_(own, view)] for own in rows], anchors[:, view]
+        cells, known = [points.values[np.ix_(chosen, view)] for chosen in rows], anchors[:, view]
         known = known[~np.isnan(known).any(1)]
         if len(free) > 1 or len(known):
-            starts = [part.moving(own) for part, own in zip(free, cells, strict=True)]
-            order = np.r_[*(priorities[own] for own in rows), np.linspace(0, 1, len(known))]
+            starts = [part.moving(values) for part, values in zip(free, cells, strict=True)]
+            order = np.r_[*(priorities[chosen] for chosen in rows), np.linspace(0, 1, len(known))]
             for part, found in zip(free, fit_shifts(cells, starts, known, order, cuts), strict=True):
                 part.states, part.shifts, part.shared = found.states, found.shifts, found.shared
         moved = np.full((sum(map(len, rows)), anchors.shape[1]), np.nan, np.float32)
-        moved[:, view] = np.vstack([part.moving(own) for part, own in zip(free, cells, strict=True)])
+        moved[:, view] = np.vstack([part.moving(values) for part, values in zip(free, cells, strict=True)])
         anchors = np.vstack([anchors, moved])

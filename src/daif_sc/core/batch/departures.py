@@ -79,15 +79,15 @@ def _tally(raw: list[ndarray], moved: list[ndarray], centres: ndarray, noise: nd
 
 def _measured(tally: _Tally) -> tuple[ndarray, ndarray]:
     """Each batch's shift in each state, in units of the noise, and its precision: none where a state has no partner."""
-    own, total, raw, moved = tally.counts[:-1], tally.counts.sum(0), tally.raw[:-1], tally.moved[:-1]
-    others = total - own
-    contrast = moved / own[..., None] - (tally.moved.sum(0) - moved) / others[..., None]
+    counts, total, raw, moved = tally.counts[:-1], tally.counts.sum(0), tally.raw[:-1], tally.moved[:-1]
+    others = total - counts
+    contrast = moved / counts[..., None] - (tally.moved.sum(0) - moved) / others[..., None]
     # Batches that all move meet at their common mean, while one that faces anchors goes the whole way.
-    step = 1 - own / total * (1 - tally.counts[-1] / others)
-    information = own * others / total
+    step = 1 - counts / total * (1 - tally.counts[-1] / others)
+    information = counts * others / total
     precision = information / (1 + UNEVENNESS * information) / tally.spread * (information > 0.05)
     precision /= np.maximum(np.sum(precision * step, 1) / (precision.sum(1) + 1e-12), 0.3)[:, None] ** 2
-    return ((raw - moved) / own[..., None] + step[..., None] * contrast) / tally.noise, precision
+    return ((raw - moved) / counts[..., None] + step[..., None] * contrast) / tally.noise, precision
 
 
 def _shifted(tally: _Tally) -> tuple[list[Shifted], float]:
@@ -98,8 +98,8 @@ def _shifted(tally: _Tally) -> tuple[list[Shifted], float]:
     effects = shrunk(found, precision, np.ones((len(smooth), 1)))
     departures = shrunk(found - effects, precision, smooth) * tally.noise
     shifted = [
-        Shifted(States((states.centres + own)[has], n[has], states.radius), own[has], 1 - (n / states.sizes)[has])
-        for own, n, has in zip(effects * tally.noise + departures, counts, counts > 0.1, strict=True)
+        Shifted(States((states.centres + by)[has], n[has], states.radius), by[has], 1 - (n / states.sizes)[has])
+        for by, n, has in zip(effects * tally.noise + departures, counts, counts > 0.1, strict=True)
     ]
     return shifted, np.average(np.vecdot(departures, departures), weights=counts) / np.mean(tally.noise**2)
 
@@ -112,7 +112,7 @@ def fit_shifts(
     `priorities` order all of these cells at random. States that are cut on a rough start follow the batches, so there
     are two `cuts`. From a good start, a second only lets a batch drift toward one side of a type.
     """
-    raw = [own.astype(np.float32) for own in (*cells, anchors)]
+    raw = [values.astype(np.float32) for values in (*cells, anchors)]
     moved = [*starts, raw[-1]]
     size, departure = int(np.clip(len(priorities) / CELLS_PER_STATE, 1, JOINT_STATES)), 0.0
     for _ in range(cuts):

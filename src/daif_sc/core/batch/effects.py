@@ -55,9 +55,10 @@ class Outcome:
 
 def _points(estimates: dict[str, Estimate], modalities: dict[str, Modality], design: Design) -> Points:
     """The cells with their batches' differences put back. Covariates stay out."""
-    evidence = {name: own.evidence for name, own in estimates.items()}
+    evidence = {name: estimate.evidence for name, estimate in estimates.items()}
     cells = {name: modalities[name].cells for name in estimates}
-    points = Points.of(Sample(evidence, cells, len(design)), {name: own.loadings for name, own in estimates.items()})
+    loadings = {name: estimate.loadings for name, estimate in estimates.items()}
+    points = Points.of(Sample(evidence, cells, len(design)), loadings)
     for name, estimate in estimates.items():
         shifts = estimate.matrix.offsets * estimate.matrix.scale
         shifts[0] = 0
@@ -91,15 +92,15 @@ def _state_labels(values: ndarray, priorities: ndarray, *, coarse: bool = False)
 def _remove_covariates(points: Points, design: Design, priorities: ndarray) -> None:
     """By their slopes within cell types, so that types which differ in a covariate stay apart."""
     covariates = design.values[:, 1 + design.n_keys :]
-    for own, measured in zip(points.slices.values(), points.measured.T, strict=True) if covariates.size else ():
-        values, x, labels = points.values[measured, own], covariates[measured], design.groups()[measured]
+    for columns, measured in zip(points.slices.values(), points.measured.T, strict=True) if covariates.size else ():
+        values, x, labels = points.values[measured, columns], covariates[measured], design.groups()[measured]
         groups = labels
         for _ in range(5):
             within = Design.intercept(len(x)).beside(np.unique(labels, return_inverse=True)[1])
             centred = x - (within.tdot(x) / within.tdot(np.ones((len(x), 1))))[within.terms[:, 1]]
             corrected = values - x @ np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ values)
             labels = _state_labels(corrected, priorities[measured], coarse=True) * (groups.max() + 1) + groups
-        points.values[measured, own] = corrected
+        points.values[measured, columns] = corrected
 
 
 def _align_keys(points: Points, design: Design, priorities: ndarray, least_usual: float) -> tuple[ndarray, float]:
@@ -159,12 +160,13 @@ def _match(
     """With all that the design explains taken out, so that no factor is spent on it."""
 
     def estimate(name: str) -> Estimate:
-        own, weight = modalities[name], modalities[name].row_precision
-        shifts = regression(own.design, weight, design.size) @ design_sums(own.chunks, own.design.weighted(weight))
-        return first_estimate(own, options[name], shifts, priorities[own.cells], seed, None, MATCHING_STEPS)
+        modality, weight = modalities[name], modalities[name].row_precision
+        sums = design_sums(modality.chunks, modality.design.weighted(weight))
+        shifts = regression(modality.design, weight, design.size) @ sums
+        return first_estimate(modality, options[name], shifts, priorities[modality.cells], seed, None, MATCHING_STEPS)
 
     estimates = dict(zip(modalities, parallel_map(estimate, list(modalities)), strict=True))
-    return estimates, _points({name: own for name, own in estimates.items() if own.rank}, modalities, design)
+    return estimates, _points({name: found for name, found in estimates.items() if found.rank}, modalities, design)
 
 
 def remove_effects(
@@ -177,10 +179,12 @@ def remove_effects(
     is_cohort: bool,
 ) -> tuple[dict[str, Modality], dict[str, BatchEffects], Outcome]:
     """The modalities at their new rates and noise, shifts still to go. `repair` drops them where they have failed."""
-    effects = {name: BatchEffects.none(own.design.size, own.shape[1]) for name, own in modalities.items()}
+    effects = {
+        name: BatchEffects.none(modality.design.size, modality.shape[1]) for name, modality in modalities.items()
+    }
     if not design.groups().any() and not len(design.covariates):
         return modalities, effects, Outcome(np.zeros(design.size, int), np.zeros(design.size, bool))
-    described = {name: own for name, own in modalities.items() if not own.is_tag}
+    described = {name: modality for name, modality in modalities.items() if not modality.is_tag}
     estimates, points = _match(described, options, design, priorities, seed)
     failed, unpaired = failed_batches(points, design)
     if failed and repair:
@@ -197,7 +201,7 @@ def remove_effects(
         effects[name], modality = _feature_effects(modality, estimates[name], states, is_alone)
         precision = with_noise(described[name].row_precision, modality.design, effects[name].noise)
         described[name] = replace(modality, row_precision=precision)
-    decompositions = {name: own.decomposition for name, own in estimates.items()}
+    decompositions = {name: estimate.decomposition for name, estimate in estimates.items()}
     is_proven = np.any([effects[name].shifts.any(1) for name in described], axis=0)
     return modalities | described, effects, Outcome(island, is_proven, failed, unpaired, usual, decompositions, points)
 
@@ -212,10 +216,10 @@ def refine(
     before, target = points.values.copy(), points.explained_by(outcome.aligned)
     for batch in design.batches:
         terms = np.unique(batch)
-        for own in (terms[island[terms] == code] for code in np.unique(island[terms])):
-            parts = parts_of(points, batch, own, priorities) if len(own) > 1 else []
+        for joined in (terms[island[terms] == code] for code in np.unique(island[terms])):
+            parts = parts_of(points, batch, joined, priorities) if len(joined) > 1 else []
             free = [part for part in parts if outcome.is_proven[part.term]]
-            fixed = sampled(priorities, FITTED_CELLS // 3, np.isin(batch, own) & ~outcome.is_proven[batch])
+            fixed = sampled(priorities, FITTED_CELLS // 3, np.isin(batch, joined) & ~outcome.is_proven[batch])
             settle(points, free, points.values[fixed], priorities, target, cuts=1)
             found = [part.stored() for part in free if part.shifts.any()]
             apply_all(found, points, design)

@@ -33,7 +33,7 @@ def _multiply_rates(rates: ndarray, is_relative: bool, block: Block, design: Des
     for batch in design.batches:
         after = after.scale_entries(rates, batch)
     if is_relative:  # The batch effect was part of each cell's depth too, by an amount that depends on its type.
-        old, new = (split_missing(own)[0].row_sums() for own in (before, after))
+        old, new = (split_missing(side)[0].row_sums() for side in (before, after))
         after = after.scale_rows(np.divide(old, new, out=np.ones_like(old), where=new > 0))
     return logged(after)
 
@@ -60,14 +60,14 @@ def calibrate(
     A gene that a batch doubles moves by `log 2` where it is high and hardly at all where it is off, so a subtraction
     alone leaves each cell type a batch effect of its own.
     """
-    rates, own, corrected = np.ones_like(means), (sizes > 0) & (share[:, 0] > 0), modality
-    if modality.is_logged and modality.observed is None and own.any():
+    rates, is_free, corrected = np.ones_like(means), (sizes > 0) & (share[:, 0] > 0), modality
+    if modality.is_logged and modality.observed is None and is_free.any():
         everyone = Design.intercept(len(modality.cells))
         slope, level = (design_sums(chunks, everyone) for chunks in (modality.chunks.then(_slopes), modality.chunks))
-        pseudo, gain = PSEUDO_COUNTS / np.maximum(sizes[own, None], 1), (level / (slope + 1e-9)).astype(np.float32)
+        pseudo, gain = PSEUDO_COUNTS / np.maximum(sizes[is_free, None], 1), (level / (slope + 1e-9)).astype(np.float32)
         for _ in range(RATE_STEPS):
-            step = gain * np.log((np.maximum(means - shifts * share, 0)[own] + pseudo) / (means[own] + pseudo))
-            rates[own] = np.clip(rates[own] * np.exp(np.minimum(step, 10)), 1 / MAX_RATE, MAX_RATE)
+            step = gain * np.log((np.maximum(means - shifts * share, 0)[is_free] + pseudo) / (means[is_free] + pseudo))
+            rates[is_free] = np.clip(rates[is_free] * np.exp(np.minimum(step, 10)), 1 / MAX_RATE, MAX_RATE)
             means, shifts = measure((corrected := with_rates(modality, rates.copy()).cached()).chunks)
             if np.mean(step**2 @ level[0]) < LINEAR_STEP**2 * level.sum():
                 break

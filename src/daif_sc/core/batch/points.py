@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..data.tall import fill, inner
-from ..mixture.evidence import Evidence, Sample, column_slices
+from ..mixture.evidence import Evidence, Sample, columns_by_name
 
 # Of a typical cell's precision: keeps a cell with few features in range, and hardly shrinks a shallow one.
 RIDGE = 0.05
@@ -43,20 +43,21 @@ class Points:
 
     @classmethod
     def of(cls, sample: Sample, loadings: dict[str, ndarray], *, is_even: bool = False) -> Points:
-        values = np.full((sample.n_cells, sum(own.shape[1] for own in loadings.values())), np.nan, np.float32)
-        for name, own in (points := cls(values, loadings, is_even)).slices.items():
+        values = np.full((sample.n_cells, sum(matrix.shape[1] for matrix in loadings.values())), np.nan, np.float32)
+        for name, columns in (points := cls(values, loadings, is_even)).slices.items():
             if name in sample.evidence:
-                values[sample.cells[name], own] = unbiased(sample.evidence[name], loadings[name]) * points.lengths(name)
+                factors = unbiased(sample.evidence[name], loadings[name])
+                values[sample.cells[name], columns] = factors * points.lengths(name)
         return points
 
     @property
     def slices(self) -> dict[str, slice]:
-        return dict(zip(self.loadings, column_slices([own.shape[1] for own in self.loadings.values()]), strict=True))
+        return columns_by_name({name: matrix.shape[1] for name, matrix in self.loadings.items()})
 
     @property
     def measured(self) -> ndarray:
         """As (cells, modalities)."""
-        return ~np.isnan(self.values[:, [own.start for own in self.slices.values()]])
+        return ~np.isnan(self.values[:, [columns.start for columns in self.slices.values()]])
 
     def lengths(self, name: str) -> ndarray:
         """Each factor's length: in units of the noise, or their root if `is_even`; less if it is mostly noise."""
@@ -83,7 +84,7 @@ class Points:
         return np.r_[*(slices[m] for m in modalities)]
 
     def names_of(self, columns: ndarray) -> list[str]:
-        return [name for name, own in self.slices.items() if own.start in columns]
+        return [name for name, span in self.slices.items() if span.start in columns]
 
     def split(self, columns: ndarray) -> list[ndarray]:
         return [np.r_[self.slices[name]] for name in self.names_of(columns)]
@@ -95,28 +96,28 @@ class Points:
     def outside(self, first: int, second: int, columns: ndarray) -> float:
         """The squared distance of two terms beyond the factors of these columns' modalities, less sampling error."""
         total = 0.0
-        for own in (self.beyond.get(name, {}) for name in self.names_of(columns)):
-            (a, error_a), (b, error_b) = (own.get(term, (np.zeros(1), 0.0)) for term in (first, second))
-            total += max(np.sum((a - b) ** 2) - error_a - error_b, 0) * (first in own)
+        for positions in (self.beyond.get(name, {}) for name in self.names_of(columns)):
+            (a, error_a), (b, error_b) = (positions.get(term, (np.zeros(1), 0.0)) for term in (first, second))
+            total += max(np.sum((a - b) ** 2) - error_a - error_b, 0) * (first in positions)
         return total
 
     def shifts(self, sample: Sample, before: ndarray) -> dict[str, ndarray]:
         """By modality, what the factors of its rows lost as these points were moved from the values `before`."""
 
-        def of(cells: ndarray, own: slice, lengths: ndarray) -> ndarray:
+        def of(cells: ndarray, span: slice, lengths: ndarray) -> ndarray:
             out = np.empty((len(cells), len(lengths)), np.float32)
-            return fill(out, lambda at: np.nan_to_num(before[cells[at], own] - self.values[cells[at], own]) / lengths)
+            return fill(out, lambda at: np.nan_to_num(before[cells[at], span] - self.values[cells[at], span]) / lengths)
 
-        slices = {name: own for name, own in self.slices.items() if name in sample.evidence}
-        return {name: of(sample.cells[name], own, self.lengths(name)) for name, own in slices.items()}
+        slices = {name: columns for name, columns in self.slices.items() if name in sample.evidence}
+        return {name: of(sample.cells[name], columns, self.lengths(name)) for name, columns in slices.items()}
 
 
 def unshifted(sample: Sample, shifts: dict[str, ndarray]) -> Sample:
     """The evidence of the same cells, less these shifts of their factors."""
     evidence = dict(sample.evidence)
-    for name, own in shifts.items():
+    for name, shift in shifts.items():
         b = evidence[name].b.copy()
         for rows in evidence[name].runs:
-            b[rows] -= own[rows] @ evidence[name].precision(evidence[name].codes[rows[0]])
+            b[rows] -= shift[rows] @ evidence[name].precision(evidence[name].codes[rows[0]])
         evidence[name] = replace(evidence[name], b=b)
     return replace(sample, evidence=evidence)

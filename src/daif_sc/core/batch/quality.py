@@ -34,10 +34,10 @@ def with_noise(row_precision: ndarray, design: Design, noise: ndarray) -> ndarra
     return quantise(row_precision / noise[design.batches].prod(0))
 
 
-def _told(covariance: ndarray, own: slice, n_cells: int) -> tuple[float, float, float]:
+def _told(covariance: ndarray, columns: slice, n_cells: int) -> tuple[float, float, float]:
     """In one batch: how much of the others' variance a modality explains beyond chance; that variance; and its own."""
-    others, inside = np.delete(np.arange(len(covariance)), own), covariance[own, own]
-    explained = np.sum(covariance[own, others] * np.linalg.lstsq(inside, covariance[own, others], 1e-6)[0])
+    others, inside = np.delete(np.arange(len(covariance)), columns), covariance[columns, columns]
+    explained = np.sum(covariance[columns, others] * np.linalg.lstsq(inside, covariance[columns, others], 1e-6)[0])
     total, chance = np.trace(covariance[np.ix_(others, others)]), min(len(inside) / (n_cells - 1), 0.9)
     return (explained / max(total, 1e-12) - chance) / (1 - chance), total, np.trace(inside)
 
@@ -47,14 +47,14 @@ def failed_batches(points: Points, design: Design) -> tuple[dict[str, list[int]]
     that relation is lost, while nothing says which side is at fault.
     """
     failed, doubtful, complete = dict[str, list[int]](), [], points.measured.all(1)
-    precisions = (np.sum(own**2, axis=0) for own in points.loadings.values())
-    noises = np.array([np.sum(own / (1 + own)) for own in precisions])
+    precisions = (np.sum(matrix**2, axis=0) for matrix in points.loadings.values())
+    noises = np.array([np.sum(precision / (1 + precision)) for precision in precisions])
     for batch in design.batches if len(points.loadings) > 1 else ():
         sizes = np.bincount(batch[complete], minlength=design.size)
         if len(terms := np.flatnonzero(sizes >= max(MIN_CELLS, 2 * points.values.shape[1]))) < 2:
             continue
         covariances = [(np.cov(points.values[complete & (batch == term)].T), sizes[term]) for term in terms]
-        found = np.array([[_told(c, own, size) for own in points.slices.values()] for c, size in covariances])
+        found = np.array([[_told(c, columns, size) for columns in points.slices.values()] for c, size in covariances])
         usual = np.quantile(found, 0.75, axis=0, method="higher")
         told, variety, spread = (found / np.maximum(usual, 1e-9)).T
         accused = (usual[:, :1] > MIN_TOLD) & (told < FAILED) & (variety > MIN_VARIETY)
@@ -64,4 +64,4 @@ def failed_batches(points: Points, design: Design) -> tuple[dict[str, list[int]]
         for name, has in zip(points.slices, blamed, strict=True):
             failed[name] = failed.get(name, []) + terms[has].tolist()
         doubtful += terms[accused.any(0) & ~blamed.any(0)].tolist()
-    return {name: own for name, own in failed.items() if own}, doubtful
+    return {name: lost for name, lost in failed.items() if lost}, doubtful

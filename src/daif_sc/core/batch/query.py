@@ -63,7 +63,7 @@ class Atlas:
         parts: list[Part] = []
         for part in parts_of(points, batch, terms, priorities):
             is_covered = len(self._rows(part.columns)) >= max(MIN_CELLS, len(self.points.values) / 20)
-            split = (Part.of(points, part.term, part.rows, own, priorities) for own in points.split(part.columns))
+            split = (Part.of(points, part.term, part.rows, view, priorities) for view in points.split(part.columns))
             parts += [part] if is_covered else split
         return [part for part in parts if len(self._rows(part.columns))]
 
@@ -75,7 +75,7 @@ class Atlas:
             columns = np.array(view)
             pools[view] = [Part.of(known, -1, self._rows(columns), columns, order, most=REFERENCE_STATES)]
         usual = sorted({0, USUAL_SHIFTS * self.usual_shift})
-        parts = [own for own in parts if any(place(points, own, pools[tuple(own.columns)], u, True) for u in usual)]
+        parts = [part for part in parts if any(place(points, part, pools[tuple(part.columns)], u, True) for u in usual)]
         fit(points, parts, priorities, known.values)
         moved, (within, trust) = points.values.copy(), np.zeros((2, *points.values.shape), np.float32)
         for part in parts:
@@ -92,16 +92,16 @@ class Atlas:
 
         A batch's effect is how far its matched `cells` lie from what the reference expects of their factors.
         """
-        design, own = matrix.design, matched.points.slices[name]
-        batch, trust = design.batches[key], matched.trust[cells, own.start]
+        design, span = matrix.design, matched.points.slices[name]
+        batch, trust = design.batches[key], matched.trust[cells, span.start]
         sizes = np.bincount(batch, weight := trust * matrix.amplitude**2, design.size)
         if not sizes.any():
             return np.zeros(matrix.offsets.shape)
         means = _means(design, key, weight)
-        factors = means.tdot(np.nan_to_num(matched.points.values[cells, own])) / matched.points.lengths(name)
+        factors = means.tdot(np.nan_to_num(matched.points.values[cells, span])) / matched.points.lengths(name)
         shifts = _unexplained(matrix, means, factors @ loadings.T) * (sizes > 0)[:, None]
         # What the reference expects has an error too, which grows away from its centre.
         sampling = np.bincount(batch, trust * weight, design.size) / np.maximum(sizes, 1e-12) ** 2
-        sampling = sampling * (sizes > 0) + (1 + np.vecdot(factors, factors)) / len(self._rows(np.r_[own]))
-        within = np.average(matched.within[cells, own] ** 2, 0, weight)
+        sampling = sampling * (sizes > 0) + (1 + np.vecdot(factors, factors)) / len(self._rows(np.r_[span]))
+        within = np.average(matched.within[cells, span] ** 2, 0, weight)
         return shifts * proven_shares(shifts, sampling, within, len(loadings))[:, None]

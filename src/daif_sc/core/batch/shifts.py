@@ -32,6 +32,6 @@ class StateShifts:
 def apply_all(shifts: Iterable[StateShifts], points: Points, design: Design) -> None:
     """Move the points in place, in the order in which the shifts were found."""
     members = design.sparse().tocsc()
-    for own in shifts:
-        if len(rows := members.indices[members.indptr[own.term] : members.indptr[own.term + 1]]):
-            own.apply(points, rows)
+    for shift in shifts:
+        if len(rows := members.indices[members.indptr[shift.term] : members.indptr[shift.term + 1]]):
+            shift.apply(points, rows)

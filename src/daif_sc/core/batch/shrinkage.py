@@ -27,7 +27,7 @@ def prior_variances(scores: ndarray, information: ndarray, batch: ndarray) -> nd
     for _ in range(SCORING_STEPS):
         by_column = np.maximum(np.divide(*_scored(excess, information * by_batch[batch, None], by_column, 0)), 0)
         sums = _scored(excess, information * by_column, by_batch[batch, None], 1)
-        by_batch = np.maximum(np.divide(*(np.bincount(batch, own) for own in sums)), 0)
+        by_batch = np.maximum(np.divide(*(np.bincount(batch, total) for total in sums)), 0)
     return np.outer(by_batch, by_column)
 
 

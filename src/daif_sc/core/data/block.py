@@ -49,7 +49,7 @@ def checked(x: Any, shape: tuple[int, ...]) -> Any:
     else:
         positions = [(x.row, shape[0]), (x.col, shape[1])] if x.format == "coo" else []
     # As an unsigned number, a negative position is too large too.
-    if any(len(own) and own.view(f"u{own.itemsize}").max() >= bound for own, bound in positions):
+    if any(len(at) and at.view(f"u{at.itemsize}").max() >= bound for at, bound in positions):
         raise DamagedMatrix("it has entries at positions outside its shape")
     return x
 
@@ -96,11 +96,11 @@ def split_missing(block: Block) -> tuple[Block, Block | None]:
 
 
 def _log_of_next(values: ndarray) -> ndarray:
-    return np.log(own := values + 1, out=own)
+    return np.log(out := values + 1, out=out)
 
 
 def _exp_less_one(values: ndarray) -> ndarray:
-    return np.subtract(own := np.exp(values), 1, out=own)
+    return np.subtract(out := np.exp(values), 1, out=out)
 
 
 def logged(block: Block) -> Block:

@@ -62,7 +62,7 @@ class Chunks:
     def take(self, mask: ndarray) -> Chunks:
         """These rows, in memory."""
         blocks = list(joined(self.reduce(_taken, partial(reduce, operator.add), mask), mask.sum()))
-        return Chunks(tuple(map(in_memory, blocks)), (0, *accumulate(own.n_rows for own in blocks)), "memory")
+        return Chunks(tuple(map(in_memory, blocks)), (0, *accumulate(block.n_rows for block in blocks)), "memory")
 
     def toarray(self) -> ndarray:
         return self.run(lambda block: (block.toarray(), None))[0]
@@ -126,7 +126,7 @@ class Chunks:
 
 
 def _n_bytes(block: Block) -> int:
-    return sum(own.nbytes for own in vars(block).values() if isinstance(own, ndarray))
+    return sum(array.nbytes for array in vars(block).values() if isinstance(array, ndarray))
 
 
 def _taken(block: Block, mask: ndarray) -> list[Block]:

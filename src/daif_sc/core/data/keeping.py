@@ -40,7 +40,7 @@ def joined(blocks: Iterable[Block], n_rows: int) -> Iterator[Block]:
     for block in blocks:
         if isinstance(block, SparseBlock) and block.indices.flags.owndata and isinstance(block.columns, slice):
             waiting.append(block)
-            if sum(own.n_rows for own in waiting) + block.n_rows / 2 >= _rows_to_join(waiting[0], n_rows):
+            if sum(block.n_rows for block in waiting) + block.n_rows / 2 >= _rows_to_join(waiting[0], n_rows):
                 yield from release()
         else:
             yield from release()

@@ -56,9 +56,9 @@ def csr_design_sums(
     """Add `design.T @ X` to `out`. A term's rows go together, so that its sums stay in the cache."""
     for k in range(terms.shape[1]):
         for i in np.argsort(terms[:, k], kind="mergesort").astype(_u):
-            own, value = out[terms[i, k]], values[i, k]
+            sums, value = out[terms[i, k]], values[i, k]
             for at in range(_u(indptr[i]), _u(indptr[i + _u(1)])):
-                own[indices[at]] += value * data[i if by_row else at]
+                sums[indices[at]] += value * data[i if by_row else at]
 
 
 @compiled

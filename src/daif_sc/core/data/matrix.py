@@ -64,8 +64,8 @@ class Matrix:
             for term in np.unique(self.design.batches[0]):
                 offsets[term] += offsets[0]
         # Rounded as the sparse loop sees them, so that a column far from zero still cancels.
-        parts = ((offsets[:, own] * self.scale[own]).astype(np.float32) for own in row_blocks(len(self.scale), 4096))
-        products = reduce(np.add, (np.matmul(own, own.T, dtype=float) for own in parts))
+        parts = ((offsets[:, at] * self.scale[at]).astype(np.float32) for at in row_blocks(len(self.scale), 4096))
+        products = reduce(np.add, (np.matmul(part, part.T, dtype=float) for part in parts))
         return self.chunks.run(partial(_row_squares, offsets, self.scale, products), design)[0] * self.amplitude**2
 
     def _prepare(self, right: ndarray) -> tuple[ndarray, ndarray]:
@@ -84,7 +84,7 @@ class Matrix:
 
 def _total(parts: Iterable[Sums]) -> Sums:
     parts = iter(parts)
-    product, by_term = (own.copy() for own in next(parts))
+    product, by_term = (part.copy() for part in next(parts))
     for more, terms in parts:
         product = np.add(product, more, out=product if product.dtype >= more.dtype else None)
         by_term += terms
@@ -155,8 +155,8 @@ def column_moments(chunks: Chunks, weight: ndarray, centre: ndarray) -> Moments:
 def _design_sums(of_absent: bool, block: Block, design: Design) -> tuple[ndarray, ndarray | None]:
     """Also says, in every row, whether the block has NaN."""
     values, absent = split_missing(block)
-    own = absent if of_absent else values
-    return np.full(len(design), absent is not None), None if own is None else own.design_sums(design)
+    summed = absent if of_absent else values
+    return np.full(len(design), absent is not None), None if summed is None else summed.design_sums(design)
 
 
 def design_sums(chunks: Chunks, design: Design, fallback: ndarray | None = None) -> ndarray:

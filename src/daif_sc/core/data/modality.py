@@ -124,9 +124,9 @@ class BatchEffects:
 
     def extended(self, n_terms: int, features: ndarray) -> BatchEffects:
         """On some features, and with no effect for further terms."""
-        own, new = len(self.noise), BatchEffects.none(n_terms, len(features))
-        new.rates[:own], new.shifts[:own] = self.rates[:, features], self.shifts[:, features]
-        new.noise[:own] = self.noise
+        old, new = len(self.noise), BatchEffects.none(n_terms, len(features))
+        new.rates[:old], new.shifts[:old] = self.rates[:, features], self.shifts[:, features]
+        new.noise[:old] = self.noise
         return new
 
 

@@ -42,8 +42,8 @@ def _visit(
     Each adds a multiple of its feature's vector to the row's, or if `is_transposed` the other way round.
     """
     (indices, data, by_row, column), stride = entries, _u(rows.shape[1])
-    own, half = i * stride + column, _u(LANES)
-    first, second = load(rows, own), load(rows, own + half)
+    start, half = i * stride + column, _u(LANES)
+    first, second = load(rows, start), load(rows, start + half)
     while at + step <= end and indices[at + step - _u(1)] < limit:
         for entry in range(step):
             x, other = data[i if by_row else at + entry], _u(indices[at + entry]) * stride + column
@@ -51,17 +51,17 @@ def _visit(
             second = _exchange(second, x, features, other + half, is_transposed)
         at += step
     if not is_transposed:
-        store(rows, own, first)
-        store(rows, own + half, second)
+        store(rows, start, first)
+        store(rows, start + half, second)
     return at
 
 
 @compiled
-def _exchange(own: Any, x: float, features: ndarray, position: _u, is_transposed: bool) -> Any:
+def _exchange(vector: Any, x: float, features: ndarray, position: _u, is_transposed: bool) -> Any:
     if not is_transposed:
-        return add_multiple(own, x, load(features, position))
-    store(features, position, add_multiple(load(features, position), x, own))
-    return own
+        return add_multiple(vector, x, load(features, position))
+    store(features, position, add_multiple(load(features, position), x, vector))
+    return vector
 
 
 @compiled

@@ -141,8 +141,8 @@ class SparseBlock:
         """Each row's sum of squares of `(x - design @ offsets) * scale`. `products` are the scaled offsets' own."""
         table = np.zeros((len(offsets) + 1, self.width), np.float32)
         table[0, self.columns] = scale
-        for row, own in zip(table[1:], offsets, strict=True):
-            row[self.columns] = own * scale
+        for row, offset in zip(table[1:], offsets, strict=True):
+            row[self.columns] = offset * scale
         terms, values = design.arrays
         at_zero = np.einsum("ik,ikl,il->i", values, products[terms[:, :, None], terms[:, None]], values)
         return at_zero + kernels.csr_row_squares(*self._arrays, table[0], table[1:], terms, values)

@@ -64,7 +64,7 @@ def _unit(matrix: ndarray) -> ndarray:
 def _with_cubes(kernel: Callable[[ndarray], ndarray], x: ndarray) -> tuple[ndarray, ndarray]:
     """The U-centred kernel at unit length, and its sums over each shape that three pairs of cells can have."""
     matrix = _unit(_u_centred(kernel(x)))
-    same, ring = (float(np.vecdot(own, matrix).sum(dtype=float)) for own in (matrix * matrix, matrix @ matrix.T))
+    same, ring = (float(np.vecdot(square, matrix).sum(dtype=float)) for square in (matrix * matrix, matrix @ matrix.T))
     return matrix, np.array([same, -same, ring, 2 * same, same - ring, 2 * ring - 4 * same, 16 * same - 8 * ring])
 
 
@@ -145,7 +145,7 @@ def _by_shuffling(
     orders = np.tile(np.arange(len(scores[pairs[0][0]])), (PERMUTATIONS + 1, 1))
     orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
     found = parallel_map(lambda pair: in_orders(scores[pair[0]], scores[pair[1]], orders), pairs)
-    return [(own[0], (own - own[1:].mean()) / (own[1:].std() + 1e-12)) for own in found]
+    return [(draws[0], (draws - draws[1:].mean()) / (draws[1:].std() + 1e-12)) for draws in found]
 
 
 def by_repetition(function: Callable[[ndarray, ndarray], float]) -> Measure:

@@ -55,8 +55,9 @@ def expect(prior: Mixture, evidence: Evidence) -> Statistics:
             if evidence.weight is not None:
                 shares *= evidence.weight[rows, None].astype(shares.dtype)
                 fits *= evidence.weight[rows]
-            own = 0 if prior.is_tied else np.array([_scatter(b, *pair) for pair in zip(shares.T, pulled, strict=True)])
-            return fits.sum(), shares.sum(0, dtype=float), totals(shares, b), own
+            components = zip(shares.T, pulled, strict=True)
+            scatter = 0 if prior.is_tied else np.array([_scatter(b, *component) for component in components])
+            return fits.sum(), shares.sum(0, dtype=float), totals(shares, b), scatter
 
         fit, counts, sums, second = _summed(of_rows, split(evidence.groups[group], BLOCK_ROWS), is_heavy)
         first, sizes = sums - counts[:, None] * pulled, counts

@@ -122,8 +122,8 @@ class Evidence:
     def typical_precision(self) -> ndarray:
         """Of each modality, the median among the rows that have it."""
         codes = []
-        for block, own in zip(self.precisions, self.codes.T, strict=True):
-            present = own[own >= 0] if (own >= 0).any() else np.zeros(1, int)
+        for block, of_rows in zip(self.precisions, self.codes.T, strict=True):
+            present = of_rows[of_rows >= 0] if (of_rows >= 0).any() else np.zeros(1, int)
             codes.append(present[np.argsort(np.trace(block, axis1=1, axis2=2)[present])[len(present) // 2]])
         return self.precision(codes)
 
@@ -186,8 +186,8 @@ class Sample:
     def rows(self) -> dict[str, ndarray]:
         """Each cell's row in each modality, or -1."""
         rows = {name: np.full(self.n_cells, -1, np.int32) for name in self.cells}
-        for name, own in self.cells.items():
-            rows[name][own] = np.arange(len(own))
+        for name, cells in self.cells.items():
+            rows[name][cells] = np.arange(len(cells))
         return rows
 
     def measured(self, *names: str) -> ndarray:
@@ -208,7 +208,7 @@ class Sample:
     def joined(self, ranks: dict[str, int]) -> Evidence:
         """These modalities side by side, for all cells."""
         absent = {name: Evidence.scaled(np.zeros((0, rank)), np.eye(rank)) for name, rank in ranks.items()}
-        parts = [self.evidence.get(name, own) for name, own in absent.items()]
+        parts = [self.evidence.get(name, empty) for name, empty in absent.items()]
         return join(parts, [self.cells.get(name, np.zeros(0, int)) for name in ranks], self.n_cells)
 
     def map(
@@ -219,8 +219,8 @@ class Sample:
         The function may be sent to dask's workers.
         """
         blocks = row_blocks(self.n_cells if cells is None else len(cells), CELLS_AT_ONCE)
-        runs = [own if cells is None else cells[own] for own in blocks]
-        items = ((self.take(run), *(own[run] for own in by_cell)) for run in runs)
+        runs = [block if cells is None else cells[block] for block in blocks]
+        items = ((self.take(run), *(array[run] for array in by_cell)) for run in runs)
         return zip(runs, spread(function, items, len(runs)), strict=True)
 
     def put(self, name: str, out: ndarray, run: ndarray | slice, values: ndarray) -> None:

@@ -109,7 +109,7 @@ class Conditional:
         logits = b @ self.shifts.T.astype(b.dtype)
         logits += self.constants.astype(b.dtype)
         if not self.is_tied:
-            logits += np.transpose([np.vecdot(b @ own, b) / 2 for own in self.covariances.astype(b.dtype)])
+            logits += np.transpose([np.vecdot(b @ cov, b) / 2 for cov in self.covariances.astype(b.dtype)])
         return logits, normalise(logits, negligible)
 
     def moments(self, b: ndarray, shares: ndarray, with_sd: bool, with_sums: bool) -> tuple[ndarray, Any, ndarray]:
@@ -139,12 +139,12 @@ class Conditional:
 
 
 def _digest(*arrays: ndarray) -> int:
-    return hash(tuple(own.tobytes() for own in arrays))
+    return hash(tuple(array.tobytes() for array in arrays))
 
 
 def _conditionals(prior: Mixture) -> dict[int, Conditional]:
     """Those that the running call has worked out for earlier blocks, folds and steps."""
-    kept, name = memo(), _digest(*(own for own in vars(prior).values() if own is not None))
+    kept, name = memo(), _digest(*(part for part in vars(prior).values() if part is not None))
     found = kept[name] = kept.pop(name, {})
     for other in list(kept)[:-KEPT_PRIORS]:
         kept.pop(other, None)  # Another thread may have been first.
@@ -163,10 +163,10 @@ def map_rows(
             found = Conditional.of(prior, precision)
             if len(kept) * (found.covariances.size + found.shifts.size + precision.size) < KEPT_ENTRIES:
                 kept[key] = found
-        return [(own, function(found, own, evidence.b[own])) for own in split(rows, BLOCK_ROWS)]
+        return [(block, function(found, block, evidence.b[block])) for block in split(rows, BLOCK_ROWS)]
 
     size = BLOCK_ROWS * int(np.clip(len(evidence) / (4 * BLOCK_ROWS), 1, 8))
-    tasks = [rows for own in evidence.groups if len(own) for rows in split(own, size)]
+    tasks = [rows for group in evidence.groups if len(group) for rows in split(group, size)]
     for results in parallel_map(together, tasks) if prior.is_heavy_on(evidence) else map(together, tasks):
         yield from results
 
@@ -197,9 +197,9 @@ def posterior(prior: Mixture, evidence: Evidence, *, with_sd: bool = False, with
 
     slices = evidence.slices
     for rows, total in map_rows(denoise, prior, evidence):
-        for own, columns, code in zip(sums, slices, evidence.codes[rows[0]], strict=False):
+        for by_code, columns, code in zip(sums, slices, evidence.codes[rows[0]], strict=False):
             if code >= 0:
-                own[code] += total[columns, columns]
+                by_code[code] += total[columns, columns]
     return Posterior(mean, sd, sums)
 
 
@@ -211,7 +211,7 @@ def plain_factors(evidence: Evidence) -> ndarray:
 def responsibilities(prior: Mixture, evidence: Evidence) -> ndarray:
     """Each row's component probabilities, as (rows, K). Tiny ones are kept, since their odds are read too."""
     out = np.empty((len(evidence), len(prior.weights)), np.float32)
-    for rows, shares in map_rows(lambda own, _, b: own.responsibilities(b, 1e-30)[0], prior, evidence):
+    for rows, shares in map_rows(lambda given, _, b: given.responsibilities(b, 1e-30)[0], prior, evidence):
         out[rows] = shares
     return out
 
@@ -232,9 +232,9 @@ def draw(prior: Mixture, evidence: Evidence, uniform: ndarray, normal: ndarray) 
         for k in np.unique(component):
             row, slot = np.nonzero(component == k)
             distinct, index = np.unique(row, return_inverse=True)
-            own = 0 if prior.is_tied else k
-            centres = b[distinct] @ conditional.covariances[own] + conditional.shifts[k]
-            noise = (normal[0] @ roots[own])[slot] if is_shared else normal[rows[row], slot] @ roots[own]
+            at = 0 if prior.is_tied else k
+            centres = b[distinct] @ conditional.covariances[at] + conditional.shifts[k]
+            noise = (normal[0] @ roots[at])[slot] if is_shared else normal[rows[row], slot] @ roots[at]
             out[rows[row], slot] = centres[index] + noise
 
     for _ in map_rows(sample, prior, evidence):

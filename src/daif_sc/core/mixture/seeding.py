@@ -22,9 +22,9 @@ def _cut(position: ndarray, weight: ndarray) -> ndarray:
     per_unit = CUTS / (position.max() - lowest + 1e-100)
     bins, mass, pull = np.empty(len(position), np.int64), np.zeros(CUTS), np.zeros(CUTS)
     for i in range(len(position)):
-        bins[i] = own = min(int((position[i] - lowest) * per_unit), CUTS - 1)
-        mass[own] += weight[i]
-        pull[own] += weight[i] * position[i]
+        bins[i] = at = min(int((position[i] - lowest) * per_unit), CUTS - 1)
+        mass[at] += weight[i]
+        pull[at] += weight[i] * position[i]
     best, most, left, moment = 0, -1.0, 0.0, 0.0
     for cut in range(CUTS - 1):
         left, moment = left + mass[cut], moment + pull[cut]
@@ -92,8 +92,8 @@ def merge(prior: Mixture, noise: ndarray, size: int) -> Mixture:
         cost = np.where(np.tri(len(weights), dtype=bool), np.inf, reduced * distances)
         i, j = np.unravel_index(cost.argmin(), cost.shape)
         covariance += reduced[i, j] * np.outer(means[i] - means[j], means[i] - means[j])
-        for own in means, products, products.T:
-            own[i] = (weights[i] * own[i] + weights[j] * own[j]) / (weights[i] + weights[j])
+        for table in means, products, products.T:
+            table[i] = (weights[i] * table[i] + weights[j] * table[j]) / (weights[i] + weights[j])
         weights[i] += weights[j]
         weights, means = np.delete(weights, j), np.delete(means, j, axis=0)
         products = np.delete(np.delete(products, j, axis=0), j, axis=1)

@@ -66,7 +66,7 @@ class CellStates:
         cells, weight = sampled_rows(evidence, priorities, SAMPLED_CELLS)
         rough = evidence.take(cells, weight).rough
         # A modality needs a factor for every type that is no blend of others, and many of those lie under the edge.
-        widest = max(own.stop - own.start for own in evidence.slices)
+        widest = max(columns.stop - columns.start for columns in evidence.slices)
         start = seed_mixture(rough, int(np.clip(3 * widest, *OFFERED_COMPONENTS)))
         tolerance = occam(rough, size := len(start.weights)) / size / len(rough)
         mixture = em.fit(start, rough, em.free, max_steps=STEPS_PER_SIZE, tolerance=tolerance)[0]

@@ -21,8 +21,8 @@ def _distances(evidence: Evidence) -> ndarray:
         return np.sum((b @ conditional.covariances[0]) ** 2, axis=1)
 
     out = np.empty(len(evidence))
-    for rows, own in map_rows(squares, Mixture.standard(evidence.dim), evidence):
-        out[rows] = own
+    for rows, lengths in map_rows(squares, Mixture.standard(evidence.dim), evidence):
+        out[rows] = lengths
     return out
 
 

@@ -60,7 +60,7 @@ def _lent_profiles(lender: Side, evidence: Evidence) -> ndarray:
 
 def _at_noise(estimate: Estimate, noise: float) -> Estimate:
     """On the scale on which this variance is 1. Rare features, which carry most of a pairing, have less."""
-    found, own = estimate.decomposition, estimate.evidence
+    found, evidence = estimate.decomposition, estimate.evidence
     assert found is not None
     cell_noise = CellNoise(found.cell_noise.features / noise, found.cell_noise.prior_features / noise)
     return replace(
@@ -69,7 +69,7 @@ def _at_noise(estimate: Estimate, noise: float) -> Estimate:
         loadings=estimate.loadings / noise**0.5,
         loading_scale=estimate.loading_scale / np.sqrt(noise),
         strength=estimate.strength / noise,
-        evidence=Evidence(own.b / noise, (own.precisions[0] / noise,), own.codes),
+        evidence=Evidence(evidence.b / noise, (evidence.precisions[0] / noise,), evidence.codes),
         decomposition=replace(found, cell_noise=cell_noise),
     )
 
@@ -82,23 +82,23 @@ def _carry(estimate: Estimate, side: Side, profiles: ndarray, limit: int, seed: 
         return estimate
     directions, along = _beyond(estimate, members.T @ profiles[has])
     shuffled = (members.T @ profiles[rng.permutation(has)] for _ in range(1 + NULL_DIRECTIONS // max(along.dim, 6)))
-    null = np.concatenate([_variances(_beyond(estimate, own)[1]) for own in shuffled])
+    null = np.concatenate([_variances(_beyond(estimate, carried)[1]) for carried in shuffled])
     excess = (_variances(along) - null.mean()) / (null.std() + 1e-12)
     # The axes come strongest first, so only their number is chosen.
     count = int(np.argmax(np.cumsum(np.r_[0, excess - 1][: limit - estimate.rank + 1])))
     if np.max(np.cumsum(excess) / np.sqrt(np.arange(along.dim) + 1)) < CLEARANCE or not count:
         return estimate
     signal, b = np.maximum(excess[:count], 1) * null.std(), along.b[:, :count]
-    scale, own, multiples = np.sqrt(signal) * orientation(b), estimate.evidence, along.precisions[0][:, 0, 0]
-    blocks = [block_diag(block, np.diag(signal * by)) for block, by in zip(own.precisions[0], multiples, strict=True)]
-    b, strength = np.hstack([own.b, b * scale], dtype=np.float32), np.r_[estimate.strength, signal]
+    scale, old, multiples = np.sqrt(signal) * orientation(b), estimate.evidence, along.precisions[0][:, 0, 0]
+    blocks = [block_diag(block, np.diag(signal * by)) for block, by in zip(old.precisions[0], multiples, strict=True)]
+    b, strength = np.hstack([old.b, b * scale], dtype=np.float32), np.r_[estimate.strength, signal]
     wider = replace(
         estimate,
         scores=b / np.sqrt(strength * (1 + strength), dtype=np.float32),
         loadings=np.hstack([estimate.loadings, directions[:, :count] * scale], dtype=np.float32),
         loading_scale=np.r_[estimate.loading_scale, np.sqrt(signal / len(directions))],
         strength=strength,
-        evidence=Evidence(b, (np.array(blocks),), own.codes),
+        evidence=Evidence(b, (np.array(blocks),), old.codes),
         amp=None,
         n_held=estimate.n_borrowed + count,
     )
@@ -110,10 +110,11 @@ def carry(
 ) -> dict[str, Estimate]:
     """The estimates of those `takers` that gain factors. No pass of AMP may follow, so they have no input for it."""
     found: dict[str, Estimate] = {}
-    for side, lender in (own for pairing in pairings for own in (pairing, pairing[::-1])):
-        own, limit = found.get(side.name, estimates[side.name]), settings.options[side.name].rank or MAX_RANK
-        if side.name in takers and own.decomposition and own.rank < limit and estimates[lender.name].evidence.dim:
+    for side, lender in (order for pairing in pairings for order in (pairing, pairing[::-1])):
+        estimate, limit = found.get(side.name, estimates[side.name]), settings.options[side.name].rank or MAX_RANK
+        has_room = estimate.decomposition is not None and estimate.rank < limit
+        if side.name in takers and has_room and estimates[lender.name].evidence.dim:
             profiles = _lent_profiles(lender, estimates[lender.name].evidence)
-            if (wider := _carry(own, side, profiles, limit, settings.seed)).rank > own.rank:
+            if (wider := _carry(estimate, side, profiles, limit, settings.seed)).rank > estimate.rank:
                 found[side.name] = wider
     return found

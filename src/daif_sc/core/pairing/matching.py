@@ -89,7 +89,7 @@ class Frame:
 
 def agreement(first: ndarray, second: ndarray, seed: int) -> tuple[float, float, float]:
     """The size of the product of paired rows, its usual size with the rows shuffled, and the p-value of the excess."""
-    rng, (first, second) = np.random.default_rng(seed), (own.astype(np.float32) for own in (first, second))
+    rng, (first, second) = np.random.default_rng(seed), (side.astype(np.float32) for side in (first, second))
     real = float(np.linalg.norm(first.T @ second))
     null = np.array([np.linalg.norm(first.T @ rng.permutation(second)) for _ in range(PERMUTATIONS)])
     return real, float(np.sqrt(np.mean(null**2))) + 1e-30, float(np.mean(np.r_[real, null] >= real * (1 - 1e-5)))
@@ -135,9 +135,10 @@ def _at_odds(first: Frame, second: Frame, shares: list[ndarray]) -> ndarray:
 
     Two types without partners agree in all shared directions, since both are none of the rest. Only this parts them.
     """
-    lengths = [np.sqrt(np.vecdot(own.states @ (own.profiles.T @ own.profiles), own.states)) for own in (first, second)]
+    frames = first, second
+    lengths = [np.sqrt(np.vecdot(side.states @ (side.profiles.T @ side.profiles), side.states)) for side in frames]
     cosines = first.states @ (first.profiles.T @ second.profiles) @ second.states.T / (np.outer(*lengths) + 1e-30)
-    stand_out = [own >= weighted_quantile(own, weight, 0.5) for own, weight in zip(lengths, shares, strict=True)]
+    stand_out = [lengths[side] >= weighted_quantile(lengths[side], shares[side], 0.5) for side in (0, 1)]
     return np.outer(*stand_out) & (cosines < weighted_quantile(cosines.max(1), shares[0], 0.5) / 2)
 
 
@@ -152,7 +153,7 @@ def align(clouds: list[Cloud], bridge: list[ndarray], trust: tuple[float, float]
     """`bridge` holds the points of the cells that both sides have. `trust` weighs the features' product and theirs."""
     shares, sent = [cloud.shares for cloud in clouds], np.zeros(0)
     for _ in range(ROUNDS + 1):
-        first, second = frames = [Frame.of(cloud, own) for cloud, own in zip(clouds, shares, strict=True)]
+        first, second = frames = [Frame.of(cloud, mix) for cloud, mix in zip(clouds, shares, strict=True)]
         product = trust[0] * first.profiles.T @ second.profiles
         product += trust[1] * first.whitened(bridge[0]).T @ second.whitened(bridge[1])
         found = _alignment(frames, product := product / (np.linalg.norm(product, 2) + 1e-30))
@@ -169,5 +170,5 @@ def align(clouds: list[Cloud], bridge: list[ndarray], trust: tuple[float, float]
         sent /= sent.sum()
         shares = [0.9 * sent.sum(1 - side) + 0.1 * cloud.shares for side, cloud in enumerate(clouds)]
     private = [_toward_unmatched(clouds[side], frames[side]) @ found.private[side] for side in (0, 1)]
-    matched = ((sent.sum(1 - side) > 0.01 * own.shares)[own.labels] for side, own in enumerate(clouds))
+    matched = ((sent.sum(1 - side) > 0.01 * cloud.shares)[cloud.labels] for side, cloud in enumerate(clouds))
     return replace(found, private=private, has_partner=tuple(matched))

@@ -32,8 +32,8 @@ class Tie:
 
     def apply(self, placed: ndarray, columns: dict[str, slice], has: list[ndarray]) -> None:
         """Turn means and sds as (2, cells, all factors) in place. `has` masks the cells of each side."""
-        own = [columns_of(columns, side) for side in self.sides]
-        is_known, both = np.repeat(np.transpose(has), list(map(len, own)), axis=1), np.concatenate(own)
+        spans = [columns_of(columns, side) for side in self.sides]
+        is_known, both = np.repeat(np.transpose(has), list(map(len, spans)), axis=1), np.concatenate(spans)
         points = (placed[0][:, both] - self.centre) * is_known @ self.mixing
         sd = np.sqrt((placed[1][:, both] * is_known) ** 2 @ self.mixing**2)
         length = np.linalg.norm(points, axis=1, keepdims=True)

@@ -27,14 +27,14 @@ MARGIN = 2.5
 MIN_SHARED_CELLS = 50
 
 
-def _candidates(partner: ndarray, own: ndarray) -> ndarray:
-    """Orthonormal directions of the `partner`'s scores that the orthonormal `own` ones do not already follow."""
+def _candidates(partner: ndarray, known: ndarray) -> ndarray:
+    """Orthonormal directions of the `partner`'s scores that the orthonormal `known` ones do not already follow."""
     to_basis = orthonormaliser(inner(partner, partner), 1e-5)
-    overlap = to_basis.T @ inner(partner, own)
+    overlap = to_basis.T @ inner(partner, known)
     squares, axes = np.linalg.eigh(overlap @ overlap.T)
-    is_new = squares < min((np.sqrt(len(overlap)) + np.sqrt(own.shape[1]) + 1) ** 2 / len(own), 0.5)
+    is_new = squares < min((np.sqrt(len(overlap)) + np.sqrt(known.shape[1]) + 1) ** 2 / len(known), 0.5)
     axes = axes[:, is_new] / np.sqrt(1 - squares[is_new])
-    return times(partner, to_basis @ axes) - times(own, overlap.T @ axes)
+    return times(partner, to_basis @ axes) - times(known, overlap.T @ axes)
 
 
 def _shuffled(columns: ndarray, seed: int) -> ndarray:
@@ -92,12 +92,12 @@ def borrow(
     if data is None or estimate.rank >= max_rank or len(rows) < max(MIN_SHARED_CELLS, 3 * estimate.rank):
         return estimate
     amplitude = data.matrix.amplitude[rows, None].astype(np.float32)
-    own = orthonormal(np.hstack([amplitude, data.factors[rows] * amplitude]))
+    known = orthonormal(np.hstack([amplitude, data.factors[rows] * amplitude]))
     weights = amplitude[:, 0] ** 2
-    candidates = _candidates((partner - weights @ partner / weights.sum()) * amplitude, own)
+    candidates = _candidates((partner - weights @ partner / weights.sum()) * amplitude, known)
     if not (size := candidates.shape[1]):
         return estimate
-    null = without(own, _shuffled(candidates, seed))
+    null = without(known, _shuffled(candidates, seed))
     scores = np.hstack([candidates, null / np.linalg.norm(null, axis=0)])
 
     products = data.matrix.tdot(scores, rows).astype(np.float32)
@@ -105,7 +105,7 @@ def borrow(
     # What the modality's own factors hold is not new. On all of its cells the scores have none of it anyway.
     if estimate.rank:
         products = without(orthonormal(estimate.loadings.astype(np.float32)), products)
-    squares /= np.maximum(1 - np.vecdot(own, own), 0.1) if len(rows) == data.matrix.shape[0] else 1
+    squares /= np.maximum(1 - np.vecdot(known, known), 0.1) if len(rows) == data.matrix.shape[0] else 1
     gram = inner(products, products) - inner(scores, scores * squares[:, None])
     signal, axes = _significant(gram, size, squares.mean(), MARGIN + 2 * np.log(max(tests / 3, 1)))
     scores, products = times(candidates, axes), times(products[:, :size], axes).astype(float)

@@ -41,10 +41,10 @@ def unexplained(squares: ndarray, projected: ndarray, n_features: float) -> tupl
     clear = threshold(n_features, int(np.count_nonzero(squares)) or 1) ** 2
     left, leverage = squares.copy(), np.zeros(len(squares))
     for column in projected.T:
-        own = column.astype(float) ** 2
-        if own.sum() ** 2 > clear * (own @ left):
-            left -= own
-            leverage += own / own.sum()
+        powers = column.astype(float) ** 2
+        if powers.sum() ** 2 > clear * (powers @ left):
+            left -= powers
+            leverage += powers / powers.sum()
     return np.maximum(left, 0) / np.maximum(1 - leverage, 0.05) ** 2, leverage
 
 

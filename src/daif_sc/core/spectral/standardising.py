@@ -28,9 +28,9 @@ def _moments_without(modality: Modality, shifts: ndarray, moments: Moments) -> t
     share = design.tdot(weight)
     sums, gram = design_sums(modality.chunks, design.weighted(weight)), design.gram(weight) - np.outer(share, share)
 
-    def of_features(own: slice) -> ndarray:
-        covariances = sums[:, own] - np.outer(share, moments.mean[own])
-        return np.sum(shifts[:, own] * (2 * covariances - gram @ shifts[:, own]), axis=0)
+    def of_features(at: slice) -> ndarray:
+        covariances = sums[:, at] - np.outer(share, moments.mean[at])
+        return np.sum(shifts[:, at] * (2 * covariances - gram @ shifts[:, at]), axis=0)
 
     explained = fill(np.empty(len(moments.mean)), of_features)
     return moments.mean - share @ shifts, moments.variance - explained

@@ -96,10 +96,10 @@ class Subspace:
         return self._image[:, : self.size]
 
     def _append(self, columns: ndarray) -> None:
-        own, self.size = np.s_[:, self.size : self.size + columns.shape[1]], self.size + columns.shape[1]
-        self._basis[own] = columns
-        self._image[own] = self.matrix.gram(self._basis[own])
-        self._projected = _bordered(self._projected, inner(self.basis, self._image[own]))
+        new, self.size = np.s_[:, self.size : self.size + columns.shape[1]], self.size + columns.shape[1]
+        self._basis[new] = columns
+        self._image[new] = self.matrix.gram(self._basis[new])
+        self._projected = _bordered(self._projected, inner(self.basis, self._image[new]))
 
     def _whitened_gram(self, scale: ndarray) -> ndarray:
         known = self._gram if np.array_equal(scale, self._scale) else np.zeros((0, 0))
@@ -148,7 +148,7 @@ class Subspace:
         inside = np.linalg.solve(self._gram, overlap)
         shares, axes = np.linalg.eigh(np.eye(size) - overlap.T @ inside)
         if (is_new := shares > 0.5).any():
-            rotation, inside = (own.astype(np.float32) for own in (axes[:, is_new], inside @ axes[:, is_new]))
+            rotation, inside = (part.astype(np.float32) for part in (axes[:, is_new], inside @ axes[:, is_new]))
             out = fresh[:, : is_new.sum()]
             self._append(fill(out, lambda rows: fresh[rows] @ rotation * s[rows] - self.basis[rows] @ inside))
 

@@ -73,21 +73,21 @@ def _converge(
     (previous, last_change), widened_at = np.zeros((2, len(scale))), 0
     for step in range(1, max_steps + 1):
         values, right, image = subspace.solve(scale)
-        singular, own = np.sqrt(values / n), np.s_[: len(values)]
+        singular, lead = np.sqrt(values / n), np.s_[: len(values)]
         rank = min(int(np.sum(singular > clear)), max_rank)
         noise = scaling.noise(scale, values[:rank], right[:, :rank], image[:, :rank])
         # More digits would be lost in a value's own sampling error. One below the threshold need not settle at all,
         # as long as it is not on its way past it.
         allowed = np.maximum(MARGIN / 2 * singular, (clear - singular) / 4)
-        change = np.abs(singular - previous[own])
+        change = np.abs(singular - previous[lead])
         # Where the changes fall fast, what is still to come is less than the last.
-        to_come = change * np.clip(2 * change / (last_change[own] + 1e-12), 0.2, 1)
+        to_come = change * np.clip(2 * change / (last_change[lead] + 1e-12), 0.2, 1)
         unsettled = np.sum((to_come >= allowed)[: rank + CONVERGED])
         is_settled = step > 1 + (start is None) and unsettled <= UNSETTLED * rank
         is_narrow = not subspace.is_complete and subspace.width < rank + CONVERGED
         if step == max_steps or (is_settled and not is_narrow):
             break
-        previous[own], last_change[own] = singular, change * (step > 1)
+        previous[lead], last_change[lead] = singular, change * (step > 1)
         if is_narrow:
             subspace, widened_at = subspace.widened(min(3 * rank // 2, max_rank) + CONVERGED, seed), step
         if step < widened_at + WHITENING_STEPS:
