@@ -118,6 +118,18 @@ def test_replaced_values_are_warned_of_once_and_not_read_whole(pair, monkeypatch
     assert sum("no longer those" in str(warning.message) for warning in caught) == 1
 
 
+def test_a_sample_split_answers_for_replaced_values_and_says_so(pair):
+    reference = pair[0]
+    daif.tl.fit_predictor(reference, "y", sample_split=0.3)
+    daif.tl.predict(reference)
+    before = reference.obs["daif_prediction"].to_numpy()
+    for adata in reference.mod.values():
+        adata.X = adata.X[::-1].copy()
+    with pytest.warns(UserWarning, match="though not the predictions, are for the old"):
+        daif.tl.predict(reference)
+    np.testing.assert_allclose(reference.obs["daif_prediction"], before[::-1], atol=1e-3)
+
+
 def test_values_that_cannot_be_read_again_are_warned_of(pair):
     reference = pair[0]
     daif.tl.fit_predictor(reference, "y")

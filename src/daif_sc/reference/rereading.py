@@ -99,14 +99,17 @@ class OwnData:
 
 
 def evidence_of(
-    query: MuData, holder: MuData, reference: Reference, key: str, options: dict[str, Any]
+    query: MuData, holder: MuData, reference: Reference, key: str, options: dict[str, Any], answers: str
 ) -> Query | OwnData:
-    """The reference's own cells keep their Onsager-corrected evidence. Any others are read afresh."""
+    """The reference's own cells keep their Onsager-corrected evidence. Any others are read afresh.
+
+    `answers` names what will rest on that evidence.
+    """
     if query is holder and (sample := training_sample(holder, reference, key)) is not None:
         data = OwnData(holder, reference, sample)
         if changed := [name for name in sample.evidence if data.is_replaced(name)]:
             warn(
-                f"The values of {changed} are no longer those that were integrated. These answers are for the old "
+                f"The values of {changed} are no longer those that were integrated. {answers} are for the old "
                 "values, and may have nothing to do with the present ones. If those are other measurements, "
                 "`daif.tl.project(mdata, mdata)` makes later answers theirs."
             )

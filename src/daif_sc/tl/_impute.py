@@ -74,7 +74,7 @@ def impute(
     with visible_log(), running(progress=True):
         if flag("remove_background", remove_background):  # All antibodies together show a cell's background.
             background, chosen = background_of(fitted, modality), np.arange(len(recipe.used))
-        found = evidence_of(query, holder, fitted, key, options := query_options(query, key))
+        found = evidence_of(query, holder, fitted, key, options := query_options(query, key), "These answers")
         sample, obs = found.sample, query.obs.copy()
         if isinstance(found, Query):
             score = find_novelty(query, found, options, holder, fitted, key).score

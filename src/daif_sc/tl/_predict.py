@@ -90,12 +90,13 @@ def predict(
     asked = None if times is None else check_times(times, trained.predictor)
     grouping = _grouping(query, trained, groups)
     with visible_log(), running(progress=True):
+        refitted = trained.reference
+        answers = "These answers" if refitted is None else "The embedding and novelty, though not the predictions,"
         found, record = (
-            (evidence_of(query, holder, fitted, key, options), None)
+            (evidence_of(query, holder, fitted, key, options, answers), None)
             if query is holder
             else map_query(query, fitted, options)
         )
-        refitted = trained.reference
         placed = None if record is None else place(fitted, found.sample)
         novelty = find_novelty(query, found, options, holder, fitted, key)
         data = found if refitted is None else read_query(query, refitted, **options)
