@@ -31,12 +31,14 @@ def _sums(mdata: MuData) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _voom(mdata: MuData) -> pd.Series:
-    """On the donors' totals, without edgeR's factors."""
+    """With DESeq2's size factors in place of edgeR's, since on plain totals the planted genes push all others down."""
     import pylimma
+    from pydeseq2.preprocessing import deseq2_norm
 
     counts, metadata = _sums(mdata)
     design = pd.get_dummies(metadata["batch"].astype(str)).assign(treated=metadata["made_up"] == "treated")
-    weighted = pylimma.voom(counts.T.to_numpy(float), design := design.to_numpy(float))
+    sizes = np.asarray(deseq2_norm(counts)[1]) * counts.sum(axis=1).median()
+    weighted = pylimma.voom(counts.T.to_numpy(float), design := design.to_numpy(float), lib_size=sizes)
     p_values = np.asarray(pylimma.e_bayes(pylimma.lm_fit(weighted, design))["p_value"])[:, -1]
     return pd.Series(false_discovery_control(p_values), counts.columns)
 
