@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..common.options import add_choices, add_data, make_parser, positive
 from ..common.running import run_parts, start
-from . import ablation, alarms, batches, borrowing, clusters, continuum, mapping, novelty, scib
+from . import ablation, alarms, batches, borrowing, clusters, continuum, mapping, new_batch, novelty, scib
 
 PARTS = {
     "clusters": clusters,
@@ -15,6 +15,7 @@ PARTS = {
     "scib": scib,
     "mapping": mapping,
     "novelty": novelty,
+    "new_batch": new_batch,
     "alarms": alarms,
 }
 
